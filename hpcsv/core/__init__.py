@@ -1,0 +1,1 @@
+"""The model protocol, distributed vectors and operators, MPI helpers and errors."""

@@ -1,0 +1,120 @@
+"""How a vector is spread over ranks. A distributed vector is a plain NumPy array of the local entries."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from hpcsv.core.parallel import Comm, share
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Layout:
+    """The entries of a vector of `size` numbers that this rank holds.
+
+    `indices[i]` is the place of local entry i in the whole vector, whose order does not depend on
+    the ranks. A rank may hold nothing. Several vectors are the rows of a two-dimensional array.
+    """
+
+    def __init__(self, comm: Comm, size: int, indices: Array | Sequence[int]) -> None:
+        self.comm = comm
+        self.size = int(size)
+        self.indices: Array = np.asarray(indices, dtype=np.int64).ravel()
+
+    @classmethod
+    def blocks(cls, comm: Comm, size: int) -> "Layout":
+        """Consecutive, nearly equal blocks in rank order."""
+        mine = share(size, comm.size, comm.rank)
+        return cls(comm, size, np.arange(mine.start, mine.stop))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Layout"]) -> "Layout":
+        """The layout of vectors put end to end, locally and in the whole vector."""
+        starts = np.cumsum([0] + [part.size for part in parts])
+        indices = [part.indices + start for part, start in zip(parts, starts, strict=False)]
+        return cls(parts[0].comm, starts[-1], np.concatenate(indices))
+
+    @property
+    def local_size(self) -> int:
+        return self.indices.size
+
+    def zeros(self) -> Array:
+        return np.zeros(self.local_size)
+
+    def sum(self, partial: Array | float) -> Array:
+        """The sum over ranks of equally shaped partial results."""
+        total = np.array(partial, dtype=np.float64, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total.reshape(-1))
+        return total
+
+    def dot(self, left: Array, right: Array) -> float:
+        return float(self.sum(left @ right))
+
+    def norm(self, vector: Array) -> float:
+        return self.dot(vector, vector) ** 0.5
+
+    def gram(self, left: Array, right: Array) -> Array:
+        """Dot products of every row of `left` with every row of `right`."""
+        return self.sum(left @ right.T)
+
+    def random(self, *seed: int) -> Array:
+        """A standard normal vector that depends on the seed numbers and not on the ranks.
+
+        Each entry is a hash of its own index, so no rank has to draw the whole vector.
+        """
+        keys = np.random.SeedSequence([len(seed), *seed]).generate_state(2, np.uint64)
+        radius, angle = (_uniform(self.indices, key) for key in keys)
+        return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
+
+    def gather(self, local: Array) -> Array:
+        """Whole vectors on every rank. For small problems, tests and figures only."""
+        whole = np.zeros((*local.shape[:-1], self.size))
+        whole[..., self.indices] = local
+        return self.sum(whole)
+
+    def take(self, whole: Array) -> Array:
+        """This rank's entries of whole vectors."""
+        return np.ascontiguousarray(whole[..., self.indices], dtype=np.float64)
+
+
+def _uniform(counters: Array, key: np.uint64) -> Array:
+    """Numbers in (0, 1) from the SplitMix64 output function."""
+    bits = counters.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
+
+
+class BlockExchange:
+    """Moves vectors between a layout and consecutive blocks, the form in which files hold them."""
+
+    def __init__(self, layout: Layout) -> None:
+        comm = self._comm = layout.comm
+        self.block = share(layout.size, comm.size, comm.rank)
+        self._order = np.argsort(layout.indices)
+        ordered = layout.indices[self._order]
+        edges = [share(layout.size, comm.size, rank).start for rank in range(comm.size)] + [layout.size]
+        self._held = np.diff(np.searchsorted(ordered, edges))
+        self._owned = np.array(comm.alltoall(self._held.tolist()))
+        self._places = self._exchange(ordered, self._held, self._owned) - self.block.start
+
+    def to_blocks(self, rows: Array) -> Array:
+        blocks = np.empty((len(rows), len(self.block)))
+        for row, block in zip(rows, blocks, strict=True):
+            block[self._places] = self._exchange(row[self._order], self._held, self._owned)
+        return blocks
+
+    def from_blocks(self, blocks: Array) -> Array:
+        rows = np.empty((len(blocks), self._order.size))
+        for row, block in zip(rows, blocks, strict=True):
+            row[self._order] = self._exchange(block[self._places], self._owned, self._held)
+        return rows
+
+    def _exchange(self, sent: Array, send_counts: Array, receive_counts: Array) -> Array:
+        received = np.empty(receive_counts.sum(), sent.dtype)
+        self._comm.Alltoallv([sent, send_counts.tolist()], [received, receive_counts.tolist()])
+        return received

@@ -1,0 +1,96 @@
+"""What hpcsv asks of a model. Built-in models and users' models meet the same protocols."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from hpcsv.core.errors import InputError
+from hpcsv.core.grid import Analysis, Field, Grid
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.norm import Norm
+from hpcsv.core.operator import Operator
+from hpcsv.core.region import Region
+
+
+@runtime_checkable
+class Model(Protocol):
+    """Enough for singular vectors. Every method is collective over `layout.comm`."""
+
+    layout: Layout
+    initial_state: Array
+    energy: Norm
+    identity: Mapping[str, Any]
+    """JSON values that change whenever the model or its initial state does, whatever the ranks and paths."""
+
+    def forecast(self, state: Array, hours: float) -> Array:
+        """The nonlinear forecast."""
+
+    def linearise(self, state: Array, hours: float) -> Operator:
+        """The tangent-linear model M along the forecast from `state`. `M.T` is the adjoint."""
+
+    def measure(self, region: Region) -> Operator:
+        """F = E^(1/2) P, so that |Fx|² is the energy of x in the region."""
+
+
+@runtime_checkable
+class GriddedModel(Model, Protocol):
+    """A model with physical fields, as observations, maps and export need."""
+
+    grid: Grid
+    fields: Sequence[Field]
+
+    def to_grid(self, fields: Sequence[Field]) -> Operator:
+        """From a perturbation of the state to those fields, in `grid.layout(len(fields))`."""
+
+    def grid_values(self, state: Array, fields: Sequence[Field]) -> Array:
+        """The full fields of a state, reference profiles included, in `grid.shape(len(fields))`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """How a state is made of real spherical harmonics with unit mean square.
+
+    All fields of one harmonic are on one rank.
+    """
+
+    truncation: int
+    radius: float
+    degree: Array
+    """The total wavenumber n of each local harmonic."""
+    order: Array
+    """Its zonal wavenumber m: positive for the cosine and negative for the sine."""
+    fields: Sequence[Field]
+    """The prognostic fields."""
+    slots: Array
+    """Field by harmonic: the place in the local state, or -1 where the state has none."""
+
+
+@runtime_checkable
+class SphericalModel(GriddedModel, Protocol):
+    """A spectral model of the globe, as isotropic covariances and energy spectra need."""
+
+    modes: Modes
+
+    def balance(self) -> Operator:
+        """K, which adds to a perturbation the mass field in balance with its rotational wind.
+
+        It leaves the wind alone, so K⁻¹ = 2I − K. A balanced model returns the identity.
+        """
+
+    def state_from(self, analysis: Analysis) -> Array:
+        """The model state that stands for an analysis."""
+
+
+def measure_on_grid(model: GriddedModel, region: Region) -> Operator:
+    """`Model.measure` for any gridded model: the weighted fields at the grid points inside the region."""
+    grid = model.grid
+    fields = [field for field in model.fields if field.energy_weight and region.contains_level(field.pressure_hpa)]
+    inside = region.contains(grid.lat[:, None], grid.lon)
+    if not fields or not inside.any():
+        raise InputError(f"the region ({region}) holds no {'grid point' if fields else 'level'} of the model: widen it")
+    area = (inside * grid.weights[:, None] / grid.lon.size)[grid.rows]
+    weights = np.array([field.energy_weight for field in fields])[:, None, None] * area
+    to_grid = model.to_grid(fields)
+    return Operator.diagonal(to_grid.range, np.sqrt(weights).ravel()) @ to_grid

@@ -1,0 +1,62 @@
+"""MPI helpers that keep all ranks on the same path, also when something fails."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+from mpi4py import MPI
+
+from hpcsv.core.errors import HpcsvError
+
+Comm: TypeAlias = Any  # an mpi4py intracommunicator
+Result = TypeVar("Result")
+
+
+def world(comm: Comm | None = None) -> Comm:
+    """The given communicator, or all ranks."""
+    return MPI.COMM_WORLD if comm is None else comm
+
+
+def on_root(comm: Comm, action: Callable[[], Result]) -> Result:
+    """Run `action` on rank 0 alone. Every rank gets its result, or its `HpcsvError`."""
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = action()
+        except HpcsvError as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, HpcsvError):
+        raise outcome
+    return outcome
+
+
+@contextmanager
+def failing_together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank an `HpcsvError` that only some meet. The block must hold no collective call."""
+    failure = None
+    try:
+        yield
+    except HpcsvError as error:
+        failure = error
+    for error_seen in comm.allgather(failure):
+        if error_seen is not None:
+            raise error_seen
+
+
+def any_rank(comm: Comm, condition: bool) -> bool:
+    """Whether the condition holds on at least one rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def share(total: int, parts: int, part: int) -> range:
+    """One of `parts` consecutive, nearly equal shares of `range(total)`."""
+    return range(total * part // parts, total * (part + 1) // parts)
+
+
+def tell(comm: Comm, message: str) -> None:
+    """Write a note or a warning to standard error, once for the communicator."""
+    if comm.rank == 0:
+        sys.stderr.write(f"{message}\n")
+        sys.stderr.flush()

@@ -1,0 +1,48 @@
+"""Starting PETSc and SLEPc, and timing work as PETSc log events."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import mpi4py.MPI  # noqa: F401  (MPI must start before PETSc, so that it ends after it)
+
+
+def start(options: Sequence[str] = ()) -> None:
+    """Start PETSc and SLEPc with command-line options, unless the program already has."""
+    import petsc4py
+    import slepc4py
+
+    # PETSc's own handler would turn the scheduler's SIGTERM into a crash.
+    arguments = ["hpcsv", "-no_signal_handler", *options]
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init(arguments)
+    if "slepc4py.SLEPc" not in sys.modules:
+        slepc4py.init(arguments)
+
+
+@cache
+def libraries() -> tuple[Any, Any]:
+    """The modules PETSc and SLEPc, started on first use so that commands without a solve stay quick."""
+    start()
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    return PETSc, SLEPc
+
+
+@cache
+def _event(name: str) -> Any:
+    return libraries()[0].Log.Event(name)
+
+
+@contextmanager
+def log_event(name: str) -> Iterator[None]:
+    """Count the block under `name` in `-log_view`. All ranks must meet new names in the same order."""
+    event = _event(name)
+    event.begin()
+    try:
+        yield
+    finally:
+        event.end()

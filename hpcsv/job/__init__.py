@@ -1,0 +1,1 @@
+"""From a job file to typed settings, models and finished stages."""
