@@ -1,0 +1,30 @@
+"""Matplotlib figures that need no screen and leave no global state behind."""
+
+from typing import Any, TypeAlias
+
+from hpcsv.core.errors import InputError
+
+Figure: TypeAlias = Any  # Matplotlib is optional, so its types cannot be imported here
+Axes: TypeAlias = Any
+
+
+def require_matplotlib() -> Any:
+    """Matplotlib's class of figures, or a message that says how to get it."""
+    try:
+        from matplotlib.figure import Figure as MatplotlibFigure
+    except ImportError:
+        raise InputError("figures need Matplotlib: install it with 'pip install matplotlib'") from None
+    return MatplotlibFigure
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, panel: tuple[float, float] = (5.0, 3.6), title: str = ""
+) -> tuple[Figure, Any]:
+    """A figure and its axes, always as a rows × columns array. `panel` is the size of each in inches.
+
+    The title is plain text. Write the figure with its `savefig`.
+    """
+    figure = require_matplotlib()(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained", dpi=100)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure, figure.subplots(rows, columns, squeeze=False)
