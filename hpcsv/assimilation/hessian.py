@@ -1,0 +1,93 @@
+"""The Hessian of the variational cost function as an initial norm, and its low-rank approximation."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from hpcsv.assimilation.observing import ObservationOperator
+from hpcsv.core.errors import ComputationError, InputError
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.norm import Norm
+from hpcsv.core.operator import Operator
+from hpcsv.core.shell import PetscScope
+
+Eigenpairs = tuple[Array, Array]
+
+
+def control_hessian(background: Norm, operator: ObservationOperator) -> Operator:
+    """G = I + LᵀHᵀR⁻¹HL."""
+    if background.hessian is not None:
+        raise InputError("a background covariance must be given by its square root: Norm(root=L), with B = LLᵀ")
+    observe = operator @ background.root
+    spread, weights = observe.T, operator.errors**-2.0
+    return Operator.symmetric(observe.domain, lambda control: control + spread @ (weights * (observe @ control)))
+
+
+def hessian_norm(background: Norm, operator: ObservationOperator, preconditioner_rank: int | None = None) -> Norm:
+    """The inverse analysis error covariance A⁻¹ = B⁻¹ + HᵀR⁻¹H. Barkmeijer et al. (1999), equation 7."""
+    hessian = control_hessian(background, operator)
+    if not len(operator.used):
+        return background
+    identity = {
+        "norm": "hessian",
+        "background": dict(background.identity),
+        "observations": operator.used.digest(values=False),
+        "slot_hours": float(operator.slot_hours or 0),
+    }
+    return Norm(background.root, background.inverse_root, hessian, None, operator.runs_model, identity)
+
+
+def low_rank_norm(norm: Norm, rank: int) -> Norm:
+    """The norm of A ≈ B − Σⱼ (1 − 1/λⱼ)(Lwⱼ)(Lwⱼ)ᵀ, with the `rank` leading eigenpairs (λ, w) of G.
+
+    Leutbecher (2003), equation 32. It has the square root L (I + W (Λ^(-1/2) − I) Wᵀ), so its singular vectors solve
+    an ordinary eigenproblem. The eigenpairs are computed on first use.
+    """
+    if rank < 0:
+        raise InputError(f"rank = {rank} must be zero or more")
+    hessian = norm.hessian
+    if hessian is None:
+        return norm
+    pairs = cache(lambda: leading_eigenpairs(hessian, rank))
+    inverse = None if norm.inverse_root is None else _power(hessian.domain, pairs, 0.5) @ norm.inverse_root
+    return Norm(norm.root @ _power(hessian.domain, pairs, -0.5), inverse, identity={**norm.identity, "rank": int(rank)})
+
+
+def _power(layout: Layout, pairs: Callable[[], Eigenpairs], exponent: float) -> Operator:
+    """I + W (Λ^exponent − I) Wᵀ."""
+
+    def apply(control: Array) -> Array:
+        values, vectors = pairs()
+        return control + ((values**exponent - 1) * layout.sum(vectors @ control)) @ vectors
+
+    return Operator.symmetric(layout, apply)
+
+
+def leading_eigenpairs(hessian: Operator, count: int, tolerance: float = 1e-11) -> Eigenpairs:
+    """The largest eigenvalues of G and its eigenvectors as rows, by SLEPc. Options start with `-hessian_`."""
+    layout = hessian.domain
+    count = min(count, layout.size)
+    values, vectors = np.empty(count), np.empty((count, layout.local_size))
+    if not count:
+        return values, vectors
+    with PetscScope() as scope:
+        solver = scope.own(scope.slepc.EPS().create(layout.comm))
+        solver.setOptionsPrefix("hessian_")
+        solver.setOperators(scope.matrix(hessian))
+        solver.setProblemType(scope.slepc.EPS.ProblemType.HEP)
+        solver.setWhichEigenpairs(scope.slepc.EPS.Which.LARGEST_REAL)
+        solver.setDimensions(count, min(2 * count + 30, layout.size))
+        solver.setTolerances(tolerance, 1000)
+        solver.setInitialSpace([scope.vector(layout, layout.random(32))])
+        solver.setFromOptions()
+        solver.solve()
+        if solver.getConverged() < count:
+            raise ComputationError(
+                f"only {solver.getConverged()} of {count} eigenpairs of the Hessian converged: lower the rank"
+            )
+        vector = scope.vector(layout)
+        for index in range(count):
+            values[index] = solver.getEigenpair(index, vector).real
+            vectors[index] = vector.array_r
+    return values, vectors

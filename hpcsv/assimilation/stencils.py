@@ -1,0 +1,113 @@
+"""Interpolation weights from a grid and its levels to observations. No model or communicator is needed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsv.core.grid import Field
+from hpcsv.core.layout import Array
+
+AT_THE_GROUND = ("sp", "lnsp", "zs")
+WIND = ("u", "v")
+
+_REACH = 0.25  # extrapolate by this part of the outermost interval in ln p, so that 800 hPa serves 850 hPa
+_LONE_REACH = 0.12  # a lone level serves this distance in ln p, about 60 hPa at 500 hPa
+
+
+@dataclass(frozen=True, eq=False)
+class HorizontalStencil:
+    """Four grid points for each position: two of one row, then two of the next."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    signs: Array
+    """A further factor for wind components: −1 at points that lie across a pole."""
+
+
+@dataclass(frozen=True, eq=False)
+class VerticalStencil:
+    """Two fields for each datum."""
+
+    fields: Array
+    """Places in the list of fields."""
+    weights: Array
+    slopes: Array
+    """The derivatives of the weights with respect to ln p."""
+    reasons: Array
+    """Why the fields cannot represent the datum, or "" if they can."""
+
+
+def horizontal_stencil(
+    grid_lat: Array, grid_lon: Array, lat: Array, lon: Array, spherical: bool = True
+) -> HorizontalStencil:
+    """Bilinear interpolation on a grid whose rows run south to north and whose columns are periodic.
+
+    Beyond the outermost row, a sphere continues down the opposite meridian and a plane starts again.
+    """
+    lat, lon = np.atleast_1d(lat), np.atleast_1d(lon)
+    count = grid_lat.size
+    if spherical:
+        edges = np.concatenate([[-180 - grid_lat[0]], grid_lat, [180 - grid_lat[-1]]])
+        row_of = np.concatenate([[0], np.arange(count), [count - 1]])
+    else:
+        period = (grid_lat[-1] - grid_lat[0]) * count / (count - 1)
+        lat = grid_lat[0] + (lat - grid_lat[0]) % period
+        edges = np.concatenate([[grid_lat[-1] - period], grid_lat, [grid_lat[0] + period]])
+        row_of = np.arange(-1, count + 1) % count
+    south = np.clip(np.searchsorted(edges, lat) - 1, int(edges[0] == edges[1]), count)
+    northward = (lat - edges[south]) / (edges[south + 1] - edges[south])
+
+    places = south[:, None] + np.array([0, 0, 1, 1])
+    across_pole = spherical & ((places == 0) | (places == count + 1))
+    spacing = 360 / grid_lon.size if spherical else grid_lon[1] - grid_lon[0]
+    position = (lon[:, None] + 180 * across_pole - grid_lon[0]) % 360 / spacing
+    west = np.floor(position)
+    is_east = np.array([False, True, False, True])
+    along_row = np.where(is_east, position - west, 1 - (position - west))
+    along_column = np.stack([1 - northward, northward], axis=1).repeat(2, axis=1)
+    columns = (west.astype(np.int64) + is_east) % grid_lon.size
+    return HorizontalStencil(row_of[places], columns, along_row * along_column, np.where(across_pole, -1.0, 1.0))
+
+
+def vertical_stencil(
+    fields: Sequence[Field], variable: Array, pressure_hpa: Array, surface_hpa: Array | float = 1000.0
+) -> VerticalStencil:
+    """Interpolation that is linear in ln p. A σ level lies at σ × `surface_hpa`.
+
+    Data a little outside the levels are extrapolated, and under σ levels all the way to the ground.
+    """
+    variable, pressure_hpa, surface_hpa = np.broadcast_arrays(np.atleast_1d(variable), pressure_hpa, surface_hpa)
+    chosen = np.zeros((variable.size, 2), dtype=np.int64)
+    weights, slopes = np.zeros((2, variable.size, 2))
+    reasons = np.full(variable.size, "", dtype=object)
+    for name in np.unique(variable):
+        data = np.flatnonzero(variable == name)
+        places = [place for place, field in enumerate(fields) if field.variable == name]
+        places.sort(key=lambda place: fields[place].pressure_hpa)
+        if not places:
+            reasons[data] = f"the model has no variable '{name}'"
+            continue
+        chosen[data], weights[data, 0] = places[0], 1.0
+        if name in AT_THE_GROUND:
+            continue
+
+        on_sigma = fields[places[0]].sigma is not None
+        levels = np.log([fields[place].sigma or fields[place].pressure_hpa for place in places])
+        height = np.log(pressure_hpa[data] / (surface_hpa[data] if on_sigma else 1.0))
+        top, bottom = levels[0] - _LONE_REACH, levels[-1] + _LONE_REACH
+        if len(places) > 1:
+            gaps = np.diff(levels)
+            top, bottom = levels[0] - _REACH * gaps[0], levels[-1] + _REACH * gaps[-1]
+            upper = np.clip(np.searchsorted(levels, height) - 1, 0, gaps.size - 1)
+            downward = (height - levels[upper]) / gaps[upper]
+            chosen[data] = np.array(places)[upper[:, None] + np.arange(2)]
+            weights[data] = np.stack([1 - downward, downward], axis=1)
+            slopes[data] = np.array([-1.0, 1.0]) / gaps[upper, None]
+        reasons[data[height < top]] = f"{name} above the model's highest level"
+        if on_sigma:
+            reasons[data[height > 1e-12]] = "below the model's ground"
+        else:
+            reasons[data[height > bottom]] = f"{name} below the model's lowest level"
+    return VerticalStencil(chosen, weights, slopes, reasons)
