@@ -186,13 +186,15 @@ def colour_scale(values: Array, limit: float | None = None) -> dict[str, Any]:
     limit = limit or max(-low, high) or 1.0
     if low < -1e-9 * high:
         return {"levels": np.linspace(-limit, limit, _BANDS + 1), "cmap": "RdBu_r", "extend": "both"}
-    return {"levels": np.linspace(0, limit, _BANDS), "cmap": "YlOrRd", "extend": "both"}
+    return {"levels": np.linspace(0, limit, _BANDS), "cmap": "OrRd", "extend": "both"}
 
 
 def add_colour_bar(filled: Any, axes: Axes, label: str) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    bar = axes.figure.colorbar(filled, cax=axes.inset_axes([1.03, 0.05, 0.035, 0.9]), ticks=MaxNLocator(5))
+    low, high = filled.levels[[0, -1]]
+    ticks = [tick for tick in MaxNLocator(6).tick_values(low, high) if low <= tick <= high]
+    bar = axes.figure.colorbar(filled, cax=axes.inset_axes([1.03, 0.05, 0.035, 0.9]), ticks=ticks)
     bar.set_label(label, parse_math=False, fontsize=8)
     bar.formatter.set_powerlimits((-2, 4))
     bar.ax.tick_params(labelsize=8)

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcsv.core.errors import ComputationError, HpcsvError, InputError
 from hpcsv.core.grid import UNITS, Field, Grid
-from hpcsv.core.layout import Array
+from hpcsv.core.layout import Array, BlockExchange, Layout
 from hpcsv.core.parallel import Comm, on_root
 from hpcsv.storage.files import replacing
 
@@ -77,40 +77,43 @@ def write_netcdf(
                 target[(*index, ..., slice(first, first + rows.shape[1]), slice(None))] = block
 
     with _writing(grid.comm, path, coordinates, attributes, define) as deliver:
-        for index in np.ndindex(*(len(each.values) for each in coordinates if each.along is None)):
+        for index in _indices(coordinates):
             for name, source in sources.items():
                 local = np.reshape(source(*index), grid.shape(len(fields)))
                 deliver(store, name, index, part=[(int(grid.rows[run[0]]), local[:, run]) for run in runs])
 
 
-def write_netcdf_rows(
+def write_netcdf_states(
     path: Path,
-    comm: Comm,
-    indices: Array,
-    size: int,
+    layout: Layout,
     coordinates: Sequence[Coordinate],
-    rows: Mapping[str, Array],
+    values: Source | Mapping[str, Source],
     attributes: Attributes | None = None,
 ) -> None:
-    """For models without a grid: write each array of local `rows` as NAME(leading dimension, state). Collective.
-
-    `indices` are the places of this rank's entries among the `size` numbers of a state.
-    """
-    runs = _runs(indices)
+    """`write_netcdf` for a model without a grid: `values` gives local states, stored as state(leading..., entry)."""
+    sources = values if isinstance(values, Mapping) else {"": values}
+    exchange = BlockExchange(layout)
 
     def define(dataset: Any) -> None:
         leading = tuple(dataset.dimensions)
-        dataset.createDimension("state", size)
-        for name in rows:
-            _add_data(dataset, name, (*leading, "state"), {"long_name": f"{name} vector in the model's own variables"})
+        dataset.createDimension("entry", layout.size)
+        for name in sources:
+            words = f"{name} perturbation" if name else "state"
+            _add_data(dataset, name or "state", (*leading, "entry"), {"long_name": f"{words} in the model's variables"})
 
-    def store(dataset: Any, name: str, pieces: list[tuple[int, Array]]) -> None:
-        for first, block in pieces:
-            dataset[name][:, first : first + block.shape[1]] = block
+    def store(dataset: Any, name: str, index: tuple[int, ...], part: tuple[range, Array]) -> None:
+        block, numbers = part
+        if block:
+            dataset[name or "state"][(*index, slice(block.start, block.stop))] = numbers
 
-    with _writing(comm, path, coordinates, attributes, define) as deliver:
-        for name, local in rows.items():
-            deliver(store, name, part=[(int(indices[run[0]]), local[:, run]) for run in runs])
+    with _writing(layout.comm, path, coordinates, attributes, define) as deliver:
+        for index in _indices(coordinates):
+            for name, source in sources.items():
+                deliver(store, name, index, part=(exchange.block, exchange.to_blocks(source(*index)[None])[0]))
+
+
+def _indices(coordinates: Sequence[Coordinate]) -> Iterator[tuple[int, ...]]:
+    return np.ndindex(*(len(each.values) for each in coordinates if each.along is None))
 
 
 @contextmanager
