@@ -1,0 +1,66 @@
+"""Estimates that use the whole analysis error covariance, not only its part in the subspace. Leutbecher (2003)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.norm import Norm
+from hpcsv.core.operator import Operator
+from hpcsv.core.shell import conjugate_gradients
+from hpcsv.targeting.transform import Transform
+
+_DIRECT = 1000  # data up to which R + HAHᵀ is inverted directly
+_TOLERANCE = 1e-11
+
+
+def gradient_transform(gradient: Callable[[Array], Array], vectors: Array, layout: Layout) -> Transform:
+    """The transform from n + 1 gradients of the cost function with the modified network. Equation 26.
+
+    `vectors` are the routine Hessian singular vectors, one a row, in the variable that `gradient` takes: the
+    increment (`initial`) or the control variable (`control`). Any assimilation system's gradient will do.
+    """
+    origin = gradient(layout.zeros())
+    metric = layout.gram(vectors, np.array([gradient(vector) - origin for vector in vectors]))
+    return Transform.from_information(metric - np.eye(len(vectors)))
+
+
+def cost_gradient(norm: Norm, whitened: Operator, denied: bool = False) -> Callable[[Array], Array]:
+    """∇J̃ in control space for data `whitened` = R^(-1/2)H added to the routine ones, or denied. Equation 27.
+
+    The departures, which would only add a constant, are zero.
+    """
+    hessian = norm.metric + _information(norm, whitened, denied)
+    return lambda control: hessian @ control
+
+
+def projected_signal(norm: Norm, whitened: Operator, control: Array, denied: bool = False) -> Array:
+    """S = VᵀHᵀ(R + HAHᵀ)⁻¹HV for `whitened` = R^(-1/2)H and V = L `control`. Equation 35.
+
+    The reduction is tr(SΛ), equation 36. With a `low_rank_norm` this is the alternative of section 2.6; with
+    the Hessian norm itself it is the projected covariance (21) with no approximation.
+    """
+    layout, data = norm.root.domain, whitened.range
+    if norm.hessian is None and not denied and data.size <= min(_DIRECT, 50 * len(control)):
+        observe = whitened @ norm.root
+        seen = data.gather(observe.each(control))
+        return seen @ np.linalg.solve(np.eye(data.size) + (observe @ observe.T).dense(), seen.T)
+    # With U = LᵀHᵀR⁻¹HL the same matrix is χᵀG(G + U)⁻¹Uχ, which needs neither A nor an array of data by data.
+    information = _information(norm, whitened, denied)
+    modified = norm.metric + information
+    solved = [conjugate_gradients(modified, information @ row, _TOLERANCE, norm.preconditioner)[0] for row in control]
+    signal = layout.gram(norm.metric.each(control), np.array(solved))
+    return (signal + signal.T) / 2
+
+
+def kalman_sensitivity(norm: Norm, whitened: Operator, gradient: Array, denied: bool = False) -> tuple[float, float]:
+    """The fall in the variance of a forecast aspect with this gradient (equation 37), and that variance, gᵀAg."""
+    pulled = control = norm.root.T @ gradient
+    if norm.hessian is not None:
+        control = conjugate_gradients(norm.hessian, pulled, _TOLERANCE, norm.preconditioner)[0]
+    return float(projected_signal(norm, whitened, control[None], denied)[0, 0]), norm.root.domain.dot(pulled, control)
+
+
+def _information(norm: Norm, whitened: Operator, denied: bool) -> Operator:
+    observe = whitened @ norm.root
+    return (-1.0 if denied else 1.0) * (observe.T @ observe)
