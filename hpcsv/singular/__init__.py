@@ -1,0 +1,16 @@
+"""Singular vectors of any model, by SLEPc, and their diagnostics."""
+
+from hpcsv.singular.diagnostics import Estimate, explained_variance, projection_matrix, similarity_index
+from hpcsv.singular.solving import NotConverged, solve
+from hpcsv.singular.stage import Criterion, Stage
+
+__all__ = [
+    "Criterion",
+    "Estimate",
+    "NotConverged",
+    "Stage",
+    "explained_variance",
+    "projection_matrix",
+    "similarity_index",
+    "solve",
+]

@@ -1,0 +1,95 @@
+"""One run of a SLEPc eigensolver on the pencil."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcsv.core.layout import Array
+from hpcsv.core.operator import Operator
+from hpcsv.core.petsc import libraries
+from hpcsv.core.shell import PetscScope
+from hpcsv.singular.pencil import Pencil
+
+_SLEPC_TYPES = {"krylov-schur": "krylovschur", "davidson": "gd", "jacobi-davidson": "jd"}
+_CORRECTION_STEPS = 4  # Jacobi–Davidson's own limit spends thousands of integrations on its inner solves
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """What to ask of SLEPc."""
+
+    solver: str
+    wanted: int
+    tolerance: float
+    start: Array
+    """Rows that span the initial space. Krylov–Schur uses the first only."""
+    basis_size: int
+    iterations: int
+
+
+def steered_by_user() -> bool:
+    """Whether PETSc options fix the method, its basis or its iterations, so that they must be left alone."""
+    options = libraries()[0].Options()
+    return any(options.hasName(f"eps_{name}") for name in ("type", "ncv", "mpd", "max_it"))
+
+
+def run_slepc(pencil: Pencil, growth: Operator, attempt: Attempt, carry_on: Callable[[int], bool]) -> Array:
+    """The eigenvectors of `growth` against the pencil's metric that converged, as rows.
+
+    After each iteration `carry_on` hears how many have, and may end the run.
+    """
+    layout = pencil.layout
+    with PetscScope() as scope:
+        kinds = scope.slepc.EPS
+        eps = scope.own(kinds().create(layout.comm))
+        eps.setOperators(scope.matrix(growth), scope.matrix(pencil.metric) if pencil.generalized else None)
+        eps.setProblemType(kinds.ProblemType.GHEP if pencil.generalized else kinds.ProblemType.HEP)
+        eps.setType(_SLEPC_TYPES[attempt.solver])
+        eps.setWhichEigenpairs(kinds.Which.LARGEST_REAL)
+        eps.setDimensions(attempt.wanted, attempt.basis_size, attempt.basis_size)
+        eps.setTolerances(attempt.tolerance, attempt.iterations)
+        eps.setPurify(False)
+        eps.getST().setMatMode(scope.slepc.ST.MatMode.SHELL)
+        if attempt.solver == "krylov-schur":
+            _set_inner_solve(scope, eps, "preonly", pencil.inverse_metric if pencil.generalized else None)
+        else:
+            _set_up_davidson(scope, eps, attempt, pencil.preconditioner)
+        eps.setInitialSpace([scope.vector(layout, row) for row in attempt.start])
+
+        def stopping_test(_: Any, iteration: int, limit: int, converged: int, wanted: int) -> int:
+            if not carry_on(converged) or converged >= wanted:
+                return kinds.ConvergedReason.CONVERGED_USER
+            return kinds.ConvergedReason.DIVERGED_ITS if iteration >= limit else kinds.ConvergedReason.ITERATING
+
+        eps.setStoppingTest(stopping_test)
+        eps.setFromOptions()
+        eps.solve()
+
+        vectors, vector = np.empty((eps.getConverged(), layout.local_size)), scope.vector(layout)
+        for index, row in enumerate(vectors):
+            eps.getEigenvector(index, vector)
+            row[:] = vector.array_r
+        return vectors
+
+
+def _set_inner_solve(scope: PetscScope, eps: Any, kind: str, preconditioner: Operator | None) -> Any:
+    inner = eps.getST().getKSP()
+    inner.setType(kind)
+    scope.precondition(inner, preconditioner)
+    return inner
+
+
+def _set_up_davidson(scope: PetscScope, eps: Any, attempt: Attempt, preconditioner: Operator | None) -> None:
+    eps.getST().setType("precond")
+    kept = max(1, min(attempt.basis_size - attempt.wanted - 2, attempt.basis_size // 2))
+    # An initial size above the given vectors would be filled with random ones, which depend on the ranks.
+    if attempt.solver == "davidson":
+        _set_inner_solve(scope, eps, "preonly", preconditioner)
+        eps.setGDInitialSize(len(attempt.start))
+        eps.setGDRestart(kept, 1)
+    else:
+        _set_inner_solve(scope, eps, "gmres", preconditioner).setTolerances(rtol=1e-2, max_it=_CORRECTION_STEPS)
+        eps.setJDInitialSize(len(attempt.start))
+        eps.setJDRestart(kept, 1)

@@ -1,0 +1,61 @@
+"""What one set of singular vectors optimises, and how it is to be solved."""
+
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from hpcsv.core.errors import InputError, suggest
+from hpcsv.core.region import Region
+
+Solver = Literal["auto", "krylov-schur", "davidson", "jacobi-davidson"]
+Method = Literal["subspace", "orthonormalise"]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The energy in `region` after `hours`, times `weight`: one term of what the vectors maximise."""
+
+    hours: float
+    region: Region = field(default_factory=Region)
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        for key in ("hours", "weight"):
+            if not getattr(self, key) > 0:
+                raise InputError(f"{key} = {getattr(self, key):g} must be above zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """One set of vectors. The fields are the keys of a job's [[stage]] table."""
+
+    name: str
+    count: int
+    hours: float | None = None
+    region: Region = field(default_factory=Region)
+    criteria: tuple[Criterion, ...] = ()
+    """A weighted sum, in place of `hours` and `region`. Leutbecher (2007), section 5."""
+    orthogonal_to: tuple[str, ...] = ()
+    method: Method = "subspace"
+    solver: Solver = "auto"
+    tolerance: float = 1e-6
+    max_integrations: int | None = None
+    ranks: int | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("count", "max_integrations", "ranks"):
+            if getattr(self, key) is not None and getattr(self, key) < 1:
+                raise InputError(f"{key} = {getattr(self, key)} must be at least 1")
+        if not 1e-15 <= self.tolerance <= 0.1:
+            raise InputError(f"tolerance = {self.tolerance:g} must lie between 1e-15 and 0.1")
+        if self.criteria and (self.hours is not None or not self.region.everywhere):
+            raise InputError("criteria take the place of hours and region: move those into one of the criteria")
+        if not self.terms:
+            raise InputError("the key 'hours' is missing: add the optimisation time, such as hours = 48")
+        for key, kind in (("solver", Solver), ("method", Method)):
+            if getattr(self, key) not in get_args(kind):
+                raise InputError(f"{key} = '{getattr(self, key)}' is not known; {suggest(getattr(self, key), get_args(kind))}")
+
+    @property
+    def terms(self) -> tuple[Criterion, ...]:
+        """The criteria, however they were given."""
+        return self.criteria if self.hours is None else (Criterion(self.hours, self.region),)
