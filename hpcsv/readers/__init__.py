@@ -6,10 +6,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcsv.readers.analysis import open_analysis
     from hpcsv.readers.members import EnsembleFiles, read_ensemble
+    from hpcsv.readers.observations import read_observations
+    from hpcsv.readers.stations import Stations, read_stations
 
-__all__ = ["EnsembleFiles", "open_analysis", "read_ensemble"]
+__all__ = ["EnsembleFiles", "Stations", "open_analysis", "read_ensemble", "read_observations", "read_stations"]
 
-_MODULES = {"EnsembleFiles": "members", "open_analysis": "analysis", "read_ensemble": "members"}
+_MODULES = {
+    "EnsembleFiles": "members",
+    "open_analysis": "analysis",
+    "read_ensemble": "members",
+    "read_observations": "observations",
+    "Stations": "stations",
+    "read_stations": "stations",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -108,6 +108,7 @@ class FileAnalysis:
         places = self._required(variable)
         own = self.pressures(variable)
         wanted = own if pressures_hpa is None or variable in GROUND else np.array(pressures_hpa, dtype=float)
+        recipes: list[dict[float | None, float]]
         recipes = [{None: 1.0}] if variable in GROUND else [self._weights(variable, own, level) for level in wanted]
         needed = list(dict.fromkeys(level for recipe in recipes for level in recipe))
         subject = describe(next(iter(places.values()))[0]).partition(" at ")[0]
@@ -133,7 +134,7 @@ class FileAnalysis:
                 whole = gaps.filled(plane.values)
                 for target, recipe in zip(values, recipes, strict=True):
                     if level in recipe:
-                        target += recipe[level] * whole  # type: ignore[index]
+                        target += recipe[level] * whole
         if first is None:
             raise InputError(f"no level of '{variable}' was asked for: give at least one pressure")
         if gappy:

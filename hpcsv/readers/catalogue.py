@@ -2,7 +2,6 @@
 
 import datetime
 import glob
-import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -13,7 +12,7 @@ import numpy as np
 from hpcsv.core.errors import InputError
 from hpcsv.core.grid import GRAVITY, UNITS
 from hpcsv.readers.blocks import Block, Contents, Member, OpenFile, Plane
-from hpcsv.readers.conventions import NAMES, PLAUSIBLE, Conversion, conversion, spellings
+from hpcsv.readers.conventions import NAMES, PLAUSIBLE, Conversion, conversion, spellings, standard_geopotential
 from hpcsv.readers.horizontal import ordered
 from hpcsv.readers.text import listing, read_start
 
@@ -168,7 +167,7 @@ def height_ratio(level: float | None, plane: Plane) -> float | None:
     """A geopotential's mean over what its pressure implies, or None too near the ground to tell."""
     if level is None or level > 930 or np.isnan(plane.values).all():
         return None
-    return float(np.nanmean(plane.values)) / (GRAVITY * 7600 * math.log(1013.25 / level))
+    return float(np.nanmean(plane.values)) / float(standard_geopotential(level))
 
 
 def require_plausible(variable: str, level: float | None, plane: Plane) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcsv.core.errors import InputError
 from hpcsv.readers.blocks import Member
-from hpcsv.readers.conventions import hectopascals
+from hpcsv.readers.conventions import SECONDS, hectopascals
 
 MAX_AXIS_LENGTH = 1_000_000
 
@@ -31,8 +31,6 @@ _NAME_ROLES = {
     "step": r"step|lead(_?time)?|forecast_(period|time\d*|hour)|prediction_timedelta",
     "member": r"number|members?(_id)?|ens(emble)?(_?member)?\d*|reali[sz]ation",
 }
-_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
-_SECONDS |= {"d": 86400, "day": 86400}
 _UNDATED = "seconds since 1970-01-01"  # where a file has lead times and no date
 
 
@@ -184,7 +182,7 @@ def time_axis(found: dict[str, Any]) -> Axis | None:
 
 def _step_seconds(coordinate: Any) -> float:
     units = attribute(coordinate, "units").lower()
-    return 1e-9 if units == "nanoseconds" else _SECONDS.get(units, _SECONDS.get(units.removesuffix("s"), 0))
+    return 1e-9 if units == "nanoseconds" else SECONDS.get(units, 0)
 
 
 def _dates(values: Any, units: str, calendar: str) -> list[Any]:

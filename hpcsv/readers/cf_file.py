@@ -1,5 +1,6 @@
 """The fields of a NetCDF 3 or 4 file."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Iterator
@@ -52,7 +53,7 @@ def scan_netcdf(path: Path) -> Contents:
     named = {(block.variable, block.levels[0] is None) for block in contents.blocks if block.name.lower() in NAMES}
     for index, block in enumerate(contents.blocks):
         if block.name.lower() not in NAMES and (block.variable, block.levels[0] is None) in named:
-            contents.blocks[index] = Block(**vars(block) | {"variable": block.name.lower()})
+            contents.blocks[index] = dataclasses.replace(block, variable=block.name.lower())
     return contents
 
 
@@ -153,7 +154,7 @@ def _is_orography(variable: Any, values: Any) -> bool:
 
 def _read(path: Path, name: str, lat: str, lon: str, axes: tuple[Axis, ...], file: OpenFile, *indices: int) -> Plane:
     dataset = file.get(path, _opened)
-    chosen = {}
+    chosen: dict[str, int] = {}
     for axis, index in zip(axes, indices, strict=True):
         if axis.dimensions:
             shape = [len(dataset.dimensions[dimension]) for dimension in axis.dimensions]
@@ -161,9 +162,9 @@ def _read(path: Path, name: str, lat: str, lon: str, axes: tuple[Axis, ...], fil
     return _plane(dataset, dataset.variables[name], dataset.variables[lat], dataset.variables[lon], chosen)
 
 
-def _plane(dataset: Any, variable: Any, lat: Any, lon: Any, chosen: dict[str, int]) -> Plane:
+def _plane(dataset: Any, variable: Any, lat: Any, lon: Any, chosen: dict[str, Any]) -> Plane:
     rows, columns = lat.dimensions[0], lon.dimensions[0]
-    chosen = chosen | {rows: slice(None), columns: slice(None)}  # type: ignore[dict-item]
+    chosen = chosen | {rows: slice(None), columns: slice(None)}
     # ERA5 splits recent dates between final and preliminary data along `expver`, leaving the other missing.
     for version in range(len(dataset.dimensions["expver"]) if "expver" in variable.dimensions else 1):
         values = unpacked(variable, tuple(({"expver": version} | chosen).get(name, 0) for name in variable.dimensions))

@@ -1,7 +1,9 @@
 """The names and units under which archives store the variables of `hpcsv.core.grid.UNITS`."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from hpcsv.core.grid import GRAVITY, UNITS
 
@@ -81,6 +83,17 @@ _PRESSURE = _spelt(
 )
 _CONVERSIONS = {"m s-1": _SPEED, "K": _TEMPERATURE, "m2 s-2": _GEOPOTENTIAL, "Pa": _PRESSURE}
 _CONVERSIONS |= {"m2 s-1": _spelt(("m2s-1 m2/s m*m/s", 1)), "s-1": _spelt(("s-1 1/s /s", 1))}
+SECONDS = {
+    word: seconds
+    for words, seconds in (
+        ("s sec secs second seconds", 1),
+        ("min mins minute minutes", 60),
+        ("h hr hrs hour hours", 3600),
+        ("d day days", 86400),
+    )
+    for word in words.split()
+}
+UNIVERSAL_TIME = ("utc", "gmt", "z")
 
 # Beyond these a value is an undeclared fill value, or in other units than the file says.
 PLAUSIBLE = {
@@ -98,8 +111,25 @@ def conversion(variable: str, units: str) -> Conversion | None:
     """How to convert a known variable from these units, or None if they are not units of it."""
     if variable == "lnsp":
         return Conversion()
+    return _CONVERSIONS[UNITS[variable]].get(plain_units(units))
+
+
+def plain_units(units: str) -> str:
+    """One spelling for "m s**-1", "m s^-1" and "m·s⁻¹"."""
     plain = units.lower().translate(str.maketrans("²¹⁻−º", "21--°")).replace("metre", "meter").replace("°", "deg")
-    return _CONVERSIONS[UNITS[variable]].get(re.sub(r"\*\*|[\s^_.·(){}]", "", plain))
+    return re.sub(r"\*\*|[\s^_.·(){}]", "", plain)
+
+
+def is_angle(units: str, towards: str) -> bool:
+    """Whether the units are degrees, bare or towards "north", "east" or "true"."""
+    return bool(re.fullmatch(f"(decimal)?(deg(rees?)?|dd)?({towards[0]}|{towards})?", plain_units(units)))
+
+
+def is_unit(text: str) -> bool:
+    """Whether the text names any unit that a table may use."""
+    plain = plain_units(text)
+    known = plain in SECONDS or plain in UNIVERSAL_TIME or any(plain in units for units in _CONVERSIONS.values())
+    return known or (bool(plain) and any(is_angle(plain, towards) for towards in ("north", "east", "true")))
 
 
 def hectopascals(units: str) -> float | None:
@@ -112,3 +142,8 @@ def spellings(variable: str) -> list[str]:
     """The commonest names of a variable, for messages."""
     standard = [name for name, ours in STANDARD_NAMES.items() if ours == variable]
     return [variable, *_SPELLINGS.get(variable, "").split()[:3], *standard[:1]]
+
+
+def standard_geopotential(pressure_hpa: Any) -> Any:
+    """Roughly where a pressure level lies, with a scale height of 7.6 km: enough to tell metres from m² s⁻²."""
+    return GRAVITY * 7600 * np.log(1013.25 / pressure_hpa)

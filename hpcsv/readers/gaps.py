@@ -17,7 +17,7 @@ def missing_share(plane: Plane) -> float:
 
 
 def could_be_ground(plane: Plane, pressure_hpa: float) -> bool:
-    return missing_share(plane) <= np.interp(pressure_hpa, _PRESSURES_HPA, _SHARES)
+    return bool(missing_share(plane) <= np.interp(pressure_hpa, _PRESSURES_HPA, _SHARES))
 
 
 def filled(values: Array) -> Array:

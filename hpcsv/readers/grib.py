@@ -56,7 +56,8 @@ def _fields(codes: Any, file: BinaryIO) -> Iterator[Any]:
 def scan_grib(path: Path) -> Contents:
     """List the fields from their headers, without unpacking any."""
     codes, contents = _eccodes(path), Contents()
-    means, offset, part = [], -1, 0
+    means: list[Block] = []
+    offset, part = -1, 0
     with _opened(path) as file:
         for count, handle in enumerate(_fields(codes, file)):
             if count == MAX_FIELDS:
