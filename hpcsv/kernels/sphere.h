@@ -36,7 +36,7 @@ enum { SPHERE_VALUE = 0, SPHERE_ZONAL = 1, SPHERE_ADD = 2 };
 /* Mirrored in hpcsv/kernels/structures.py. */
 typedef struct {
     double seconds[PHASES], since;
-    int64_t bytes, messages, phase;
+    int64_t bytes, messages, failures, phase;
     void (*listener)(int ended, int begun);
 } Meter;
 
@@ -56,10 +56,10 @@ typedef struct {
  * `fields` is at most the capacity of the plan. */
 EXPORT void sphere_synthesise(Sphere *sphere, const wave *coefficients, int fields, int extra);
 
-/* One field of the last synthesis, on one local block. */
+/* One field of the last synthesis, on one local block. It can be read until the next collective call. */
 EXPORT void sphere_to_grid(Sphere *sphere, int block, int field, int mode, mirrored *line);
 
-/* Hands in one of the `fields` of the next analysis, and destroys `line`. The synthesis stays readable. */
+/* Hands in one of the `fields` of the next analysis, and destroys `line`. */
 EXPORT void sphere_from_grid(Sphere *sphere, int block, int field, int fields, int mode, mirrored *line);
 
 /* Collective. Sets the rows up to degree T + extra, and zeroes the others. */

@@ -1,0 +1,43 @@
+"""The [model] keys of kind = "qg"."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcsv.core.errors import InputError
+from hpcsv.core.model import Model
+from hpcsv.core.parallel import Comm
+from hpcsv.job.kinds.analysed import AnalysisSettings, open_files
+from hpcsv.models.qg import QuasiGeostrophic
+from hpcsv.models.qg.constants import Constants, check_resolution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(AnalysisSettings, Constants):
+    truncation: int = 42
+    time_step: float | None = None
+    orography: Path | None = None
+    forcing: bool | tuple[Path, ...] = False
+    """True holds the initial state still. Files, each one state, have their mean tendency cancelled."""
+    memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        AnalysisSettings.__post_init__(self)
+        Constants.__post_init__(self)
+        check_resolution(self.truncation, self.time_step, self.memory_gb)
+        if self.forcing == ():
+            raise InputError("forcing = [] names no file: give some, or true, or remove the key")
+
+
+def build(settings: Settings, comm: Comm) -> Model:
+    forcing = settings.forcing
+    return QuasiGeostrophic(
+        comm,
+        settings.truncation,
+        settings.time_step,
+        settings.open(),
+        orography=None if settings.orography is None else open_files(settings.orography),
+        forcing=forcing if isinstance(forcing, bool) else [open_files(path) for path in forcing],
+        memory_gb=settings.memory_gb,
+        **{field.name: getattr(settings, field.name) for field in dataclasses.fields(Constants)},
+    )

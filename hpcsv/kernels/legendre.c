@@ -1,0 +1,165 @@
+/* Legendre sums. Even and odd degrees are summed apart over the northern latitudes, which gives both
+ * hemispheres. The sizes of the tiles are constants once inlined, so that their sums stay in registers. */
+#include <string.h>
+
+#include "workings.h"
+
+enum { TILE_FIELDS = REGISTERS == 32 ? 2 : 1, TILE_ROWS = REGISTERS == 32 ? 4 : 3 };
+
+/* One zonal wavenumber. */
+typedef struct {
+    const vec *table;
+    Cell *cells;        /* of the first block that counts, and the first field */
+    size_t field_step;  /* in cells */
+    size_t block_step;  /* in cells */
+    int length, used;   /* degrees in the table, and in the sum */
+    int blocks, fields; /* blocks that count */
+    int zonal;
+} Column;
+
+INLINE void add_degree(vec sums[2][2 * TILE_FIELDS], const vec *p, int length, const double *row, int blocks,
+                       int fields) {
+    UNROLL for (int k = 0; k < 2 * fields; k++)
+        UNROLL for (int b = 0; b < blocks; b++) sums[b][k] += p[b * length] * row[k];
+}
+
+INLINE void synthesis_tile(const Column *c, const wave *coefficients, int block, int field, int blocks, int fields) {
+    vec even[2][2 * TILE_FIELDS], odd[2][2 * TILE_FIELDS];
+    UNROLL for (int b = 0; b < blocks; b++)
+        UNROLL for (int k = 0; k < 2 * fields; k++) even[b][k] = odd[b][k] = (vec){0};
+    const vec *p = c->table + block * c->length;
+    const double *row = (const double *)(coefficients + field);
+    size_t step = 2 * (size_t)c->fields;
+    for (int pairs = c->used / 2; pairs > 0; pairs--, p += 2, row += 2 * step) {
+        add_degree(even, p, c->length, row, blocks, fields);
+        add_degree(odd, p + 1, c->length, row + step, blocks, fields);
+    }
+    if (c->used % 2) add_degree(even, p, c->length, row, blocks, fields);
+    UNROLL for (int b = 0; b < blocks; b++)
+        UNROLL for (int f = 0; f < fields; f++) {
+            vec north_cos = even[b][2 * f] + odd[b][2 * f], north_sin = even[b][2 * f + 1] + odd[b][2 * f + 1];
+            vec south_cos = even[b][2 * f] - odd[b][2 * f], south_sin = even[b][2 * f + 1] - odd[b][2 * f + 1];
+            if (__builtin_expect(c->zonal, 0)) north_sin = south_sin = (vec){0};
+            Cell *cell = c->cells + (block + b) * c->block_step + (field + f) * c->field_step;
+            cell->plus.re = north_cos + south_sin, cell->plus.im = south_cos - north_sin;
+            cell->minus.re = north_cos - south_sin, cell->minus.im = south_cos + north_sin;
+        }
+}
+
+INLINE void synthesis_strip(const Column *c, const wave *coefficients, int block, int blocks) {
+    int field = 0;
+    for (; field + TILE_FIELDS <= c->fields; field += TILE_FIELDS)
+        synthesis_tile(c, coefficients, block, field, blocks, TILE_FIELDS);
+    for (; field < c->fields; field++) synthesis_tile(c, coefficients, block, field, blocks, 1);
+}
+
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+typedef int64_t selector __attribute__((vector_size(8 * LANES)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (selector){__VA_ARGS__})
+#endif
+
+/* The sums over the lanes of four vectors, which are the coefficients of two fields. */
+INLINE void store_totals(const vec s[4], wave *row, int fields) {
+#if LANES == 8
+    vec first = SHUFFLE(s[0], s[1], 0, 8, 2, 10, 4, 12, 6, 14) + SHUFFLE(s[0], s[1], 1, 9, 3, 11, 5, 13, 7, 15);
+    vec second = SHUFFLE(s[2], s[3], 0, 8, 2, 10, 4, 12, 6, 14) + SHUFFLE(s[2], s[3], 1, 9, 3, 11, 5, 13, 7, 15);
+    vec totals = SHUFFLE(first, second, 0, 1, 8, 9, 4, 5, 12, 13) + SHUFFLE(first, second, 2, 3, 10, 11, 6, 7, 14, 15);
+    totals += SHUFFLE(totals, totals, 4, 5, 6, 7, 4, 5, 6, 7);
+#elif LANES == 4
+    vec first = SHUFFLE(s[0], s[1], 0, 4, 2, 6) + SHUFFLE(s[0], s[1], 1, 5, 3, 7);
+    vec second = SHUFFLE(s[2], s[3], 0, 4, 2, 6) + SHUFFLE(s[2], s[3], 1, 5, 3, 7);
+    vec totals = SHUFFLE(first, second, 0, 1, 4, 5) + SHUFFLE(first, second, 2, 3, 6, 7);
+#else
+    vec totals[2] = {SHUFFLE(s[0], s[1], 0, 2) + SHUFFLE(s[0], s[1], 1, 3),
+                     SHUFFLE(s[2], s[3], 0, 2) + SHUFFLE(s[2], s[3], 1, 3)};
+#endif
+    memcpy(row, &totals, fields * sizeof(wave));
+}
+
+/* `rows` degrees of one parity, from `row` on. */
+INLINE void analysis_tile(const Column *c, const vec *folded, wave *coefficients, int row, int rows, int fields) {
+    vec sums[TILE_ROWS][4];
+    const vec *p = c->table + row;
+    UNROLL for (int r = 0; r < rows; r++)
+        UNROLL for (int k = 0; k < 4; k++) sums[r][k] = p[2 * r] * folded[k];
+    for (int block = 1; block < c->blocks; block++) {
+        p += c->length, folded += 4;
+        UNROLL for (int k = 0; k < 4; k++)
+            UNROLL for (int r = 0; r < rows; r++) sums[r][k] += p[2 * r] * folded[k];
+    }
+    UNROLL for (int r = 0; r < rows; r++) store_totals(sums[r], coefficients + (size_t)(row + 2 * r) * c->fields, fields);
+}
+
+INLINE void analysis_strip(const Column *c, vec *folded, wave *coefficients, int field, int fields) {
+    vec *even = folded, *odd = folded + 4 * c->blocks;
+    for (int block = 0; block < c->blocks; block++)
+        UNROLL for (int f = 0; f < fields; f++) {
+            const Cell *cell = c->cells + block * c->block_step + (field + f) * c->field_step;
+            vec north_cos = cell->plus.re + cell->minus.re, north_sin = cell->minus.im - cell->plus.im;
+            vec south_cos = cell->plus.im + cell->minus.im, south_sin = cell->plus.re - cell->minus.re;
+            if (__builtin_expect(c->zonal, 0))
+                north_cos = cell->plus.re, south_cos = cell->plus.im, north_sin = south_sin = (vec){0};
+            int k = 4 * block + 2 * f;
+            even[k] = north_cos + south_cos, even[k + 1] = north_sin + south_sin;
+            odd[k] = north_cos - south_cos, odd[k + 1] = north_sin - south_sin;
+        }
+    for (int parity = 0; parity < 2; parity++) {
+        const vec *half = parity ? odd : even;
+        int row = parity;
+        for (; row + 2 * (TILE_ROWS - 1) < c->used; row += 2 * TILE_ROWS)
+            analysis_tile(c, half, coefficients + field, row, TILE_ROWS, fields);
+        if (row + 2 < c->used) analysis_tile(c, half, coefficients + field, row, 2, fields), row += 4;
+        if (row < c->used) analysis_tile(c, half, coefficients + field, row, 1, fields);
+    }
+}
+
+static Column column_at(const Sphere *sphere, Cell *cells, const vec *table, int slot, int row, int fields, int extra) {
+    const Workings *w = sphere->workings;
+    int m = (int)sphere->order[row], waves = w->wave_counts[w->rank], first = w->first_block[slot];
+    return (Column){.table = table,
+                    .cells = cells + (size_t)first * fields * waves + slot,
+                    .field_step = waves,
+                    .block_step = (size_t)fields * waves,
+                    .length = sphere->truncation + 3 - m,
+                    .used = sphere->truncation + 1 + extra - m,
+                    .blocks = w->all_blocks - first,
+                    .fields = fields,
+                    .zonal = m == 0};
+}
+
+void sphere_synthesise(Sphere *sphere, const wave *coefficients, int fields, int extra) {
+    const Workings *w = sphere->workings;
+    const vec *table = w->table;
+    sphere_phase(sphere, PHASE_TRANSFORM);
+    for (int slot = 0, row = 0; row < sphere->rows; slot++) {
+        const Column c = column_at(sphere, own_cells(w), table, slot, row, fields, extra);
+        const wave *column = coefficients + (size_t)row * fields;
+        for (size_t line = 1; line <= (size_t)w->first_block[slot] * fields; line++)
+            *(c.cells - line * c.field_step) = (Cell){{{0}, {0}}, {{0}, {0}}};
+        int block = 0;
+        for (; block + 2 <= c.blocks; block += 2) synthesis_strip(&c, column, block, 2);
+        if (block < c.blocks) synthesis_strip(&c, column, block, 1);
+        table += c.blocks * c.length, row += c.length;
+    }
+    exchange(sphere, fields, TO_LATITUDES);
+}
+
+void sphere_analyse(Sphere *sphere, wave *coefficients, int fields, int extra) {
+    const Workings *w = sphere->workings;
+    const vec *table = w->table;
+    Cell *cells = own_cells(w);
+    exchange(sphere, fields, TO_WAVENUMBERS);
+    sphere_phase(sphere, PHASE_TRANSFORM);
+    for (int slot = 0, row = 0; row < sphere->rows; slot++) {
+        const Column c = column_at(sphere, cells, table, slot, row, fields, extra);
+        wave *column = coefficients + (size_t)row * fields;
+        int field = 0;
+        for (; field + 2 <= fields; field += 2) analysis_strip(&c, w->folded, column, field, 2);
+        if (field < fields) analysis_strip(&c, w->folded, column, field, 1);
+        if (c.used < c.length)
+            memset(column + (size_t)c.used * fields, 0, (size_t)(c.length - c.used) * fields * sizeof(wave));
+        table += c.blocks * c.length, row += c.length;
+    }
+}

@@ -1,0 +1,31 @@
+/* Where the time goes, and what the processor can run. */
+#include <time.h>
+
+#include "sphere.h"
+
+void sphere_phase(Sphere *sphere, int phase) {
+    Meter *meter = sphere->meter;
+    if (meter->phase == phase) return;
+    struct timespec clock;
+    clock_gettime(CLOCK_MONOTONIC, &clock);
+    double now = (double)clock.tv_sec + 1e-9 * (double)clock.tv_nsec;
+    meter->seconds[meter->phase] += now - meter->since;
+    meter->since = now;
+    if (meter->listener) meter->listener((int)meter->phase, phase);
+    meter->phase = phase;
+}
+
+EXPORT void sphere_leave(Sphere *sphere) { sphere_phase(sphere, PHASE_OUTSIDE); }
+
+/* The most doubles in a vector that this processor and its operating system support. */
+EXPORT int widest_lanes(void) {
+#if defined(__x86_64__)
+    __builtin_cpu_init();
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                       __builtin_cpu_supports("avx512vl")
+                   ? 8
+                   : 4;
+#endif
+    return 2;
+}

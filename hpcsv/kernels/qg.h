@@ -1,0 +1,50 @@
+/* The three-level quasi-geostrophic model. docs/qg.md has the equations.
+ *
+ * The state is the streamfunction, wave[rows][LEVELS]. The advection of relative vorticity is taken from the
+ * wind alone, as the curl of the divergence of the stress uv, v^2 - u^2 (Basdevant's form). So only the six
+ * winds go to the grid, and they are all that a trajectory has to keep.
+ */
+#ifndef HPCSV_QG_H
+#define HPCSV_QG_H
+
+#include "sphere.h"
+
+/* On the grid, winds are u cos(lat) and v cos(lat) for each level in turn. Products are uv and v^2 - u^2 for each
+ * level in turn, the two Jacobians between levels, and the Jacobian with the orography if there is any. */
+enum { LEVELS = 3, WINDS = 2 * LEVELS, UPPER_JACOBIAN = WINDS, LOWER_JACOBIAN, GROUND_JACOBIAN };
+enum { NONLINEAR, TANGENT, ADJOINT };
+
+/* What one total wavenumber n does to a harmonic. `inverse` is zero for n = 0 and beyond the truncation. */
+typedef struct {
+    double inverse[6]; /* the symmetric matrix that takes q to the streamfunction: 00, 01, 02, 11, 12, 22 */
+    double ekman, hyper;
+} Degree;
+
+/* The weights of neighbouring rows in the curl of the divergence of the stress. */
+typedef struct {
+    double shear[3];   /* on uv at n - 2, n and n + 2 */
+    double stretch[2]; /* on d/dlon (v^2 - u^2) at n - 1 and n + 1 */
+} Stencil;
+
+/* Mirrored in hpcsv/models/qg/stepping.py. Arrays over rows have two rows of zeros before and after. */
+typedef struct {
+    double coupling[2]; /* 1 / Rossby radius^2 */
+    double thermal, beta, inverse_area; /* 1 / relaxation time, 2 omega / a^2, 1 / a^2 */
+    int products;
+    const Degree *degrees;     /* [T + 3] */
+    const Stencil *stencils;   /* [rows] */
+    const wave *forcing;       /* [rows][LEVELS] a steady tendency of the streamfunction, or NULL */
+    const mirrored *orography; /* [blocks][2][longitudes] the "winds" of f h / H, or NULL */
+    wave *stage, *total, *tendency; /* [rows][LEVELS] */
+    wave *winds, *stresses;         /* [rows][WINDS] and [rows][products] */
+    mirrored *lines;                /* [products][longitudes] */
+} QG;
+
+/* From qg->winds to qg->stresses. `flow` is mirrored[blocks][WINDS][longitudes]: the nonlinear pass fills it
+ * unless it is NULL, and the linear ones read it. */
+void qg_products(Sphere *sphere, const QG *qg, int mode, mirrored *flow);
+
+/* From qg->stresses to qg->winds. */
+void qg_products_transpose(Sphere *sphere, const QG *qg, const mirrored *flow);
+
+#endif

@@ -1,0 +1,105 @@
+"""The physical fields that follow from the streamfunction."""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcsv.core.errors import InputError
+from hpcsv.core.grid import GRAVITY, Analysis, Field
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.operator import Operator
+from hpcsv.models.qg.constants import LEVELS, Constants
+from hpcsv.spectral import LinearBalance, SphericalTransform
+from hpcsv.spectral.transform import EASTWARD, NORTHWARD, VALUE
+
+GAS_CONSTANT = 287.05  # J/(kg K), of dry air
+
+
+class PhysicalFields:
+    """u, v, z, streamfunction and vorticity on the levels, and t and thickness halfway between in log pressure.
+
+    z is in linear balance with ψ, and t follows hydrostatically. ψ has no global mean, so theirs are taken
+    from the analysis where it has them, and else from the standard atmosphere.
+    """
+
+    def __init__(
+        self, transform: SphericalTransform, constants: Constants, pressures: Sequence[float], analysis: Analysis | None
+    ) -> None:
+        self._transform, self._balance = transform, LinearBalance(transform, constants.rotation)
+        self._live = np.flatnonzero(transform.degree > 0)
+        self._laplacian = -constants.wavenumber2(transform.degree)
+        between = [float(round((upper * lower) ** 0.5)) for upper, lower in zip(pressures, pressures[1:], strict=False)]
+        level, difference = np.eye(LEVELS), -np.diff(np.eye(LEVELS), axis=0)
+        hydrostatic = difference / (GAS_CONSTANT * np.diff(np.log(pressures)))[:, None]
+        variables = {
+            "u": (pressures, level / constants.radius, [0.5] * LEVELS),
+            "v": (pressures, level / constants.radius, [0.5] * LEVELS),
+            "t": (between, hydrostatic, [0.0] * 2),
+            "z": (pressures, level, [0.0] * LEVELS),
+            "streamfunction": (pressures, level, [0.0] * LEVELS),
+            "vorticity": (pressures, level, [0.0] * LEVELS),
+            "thickness": (between, difference, (0.5 * constants.coupling).tolist()),
+        }
+        self._mixes = {
+            Field(variable, pressure, energy_weight=weight): mix
+            for variable, columns in variables.items()
+            for pressure, mix, weight in zip(*columns, strict=True)
+        }
+        """What each field takes of the three levels."""
+        self.fields = tuple(self._mixes)
+        z = _global_means(analysis, "z", pressures, _standard_geopotential(np.array(pressures)))
+        t = _global_means(analysis, "t", between, hydrostatic @ z)
+        self._means = {("z", p): mean for p, mean in zip(pressures, z, strict=True)}
+        self._means |= {("t", p): mean for p, mean in zip(between, t, strict=True)}
+
+    def means(self, fields: Sequence[Field]) -> Array:
+        return np.array([self._means.get((field.variable, field.pressure_hpa), 0.0) for field in fields])
+
+    def operator(self, layout: Layout, fields: Sequence[Field]) -> Operator:
+        transform, live, balance, laplacian = self._transform, self._live, self._balance, self._laplacian
+        mixes = np.array([self._mix(field) for field in fields]).reshape(len(fields), LEVELS)
+        variables = np.array([field.variable for field in fields], str)
+        parts = np.select([variables == "u", variables == "v"], [EASTWARD, NORTHWARD], VALUE)
+        vorticity = np.flatnonzero(variables == "vorticity")
+        mass = np.flatnonzero((variables == "z") | (variables == "t"))
+        shape = transform.grid.shape(len(fields))
+
+        def apply(vector: Array) -> Array:
+            coefficients = np.zeros((len(fields), laplacian.size))
+            coefficients[:, live] = mixes @ vector.reshape(LEVELS, live.size)
+            coefficients[vorticity] *= laplacian
+            coefficients[mass] = balance.geopotential(coefficients[mass])
+            return transform.synthesise_parts(coefficients, parts).ravel()
+
+        def transpose(values: Array) -> Array:
+            coefficients = transform.synthesise_parts_transpose(values.reshape(shape), parts)
+            coefficients[vorticity] *= laplacian
+            coefficients[mass] = balance.geopotential_transpose(coefficients[mass])
+            return (mixes.T @ coefficients)[:, live].ravel()
+
+        return Operator(layout, transform.grid.layout(len(fields)), apply, transpose)
+
+    def _mix(self, field: Field) -> Array:
+        for known, mix in self._mixes.items():
+            if (known.variable, known.pressure_hpa) == (field.variable, field.pressure_hpa):
+                return mix
+        raise InputError(f"the model has no '{field.variable}' at {field.pressure_hpa:g} hPa: choose from its `fields`")
+
+
+def _standard_geopotential(pressures_hpa: Array) -> Array:
+    """Of the ICAO atmosphere: 288.15 K at 1013.25 hPa, cooling by 6.5 K/km up to 11 km, and isothermal above."""
+    lapse, tropopause_hpa = 6.5e-3 / GRAVITY, 226.32
+    t = 288.15 * (np.maximum(pressures_hpa, tropopause_hpa) / 1013.25) ** (GAS_CONSTANT * lapse)
+    return (288.15 - t) / lapse + GAS_CONSTANT * t * np.log(np.maximum(tropopause_hpa / pressures_hpa, 1))
+
+
+def _global_means(analysis: Analysis | None, variable: str, pressures: Sequence[float], otherwise: Array) -> Array:
+    # The model does not need these fields, so a flaw in them must not stop a job.
+    with contextlib.suppress(InputError):
+        if analysis is not None and analysis.has(variable):
+            own = analysis.pressures(variable)
+            if own[0] <= pressures[0] and pressures[-1] <= own[-1]:
+                field = analysis.field(variable, pressures)
+                return np.average(field.values.mean(axis=2), axis=1, weights=np.cos(np.radians(field.lat)))
+    return otherwise

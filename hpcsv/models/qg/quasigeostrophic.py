@@ -1,0 +1,203 @@
+"""The quasi-geostrophic model as the rest of hpcsv sees it."""
+
+import dataclasses
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcsv.core.errors import InputError, suggest
+from hpcsv.core.grid import Analysis, Field
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.model import Modes, measure_on_grid
+from hpcsv.core.norm import Norm
+from hpcsv.core.operator import Operator
+from hpcsv.core.parallel import Comm, tell, world
+from hpcsv.core.region import Region
+from hpcsv.models.qg import flows
+from hpcsv.models.qg.constants import LEVELS, STABILITY_LIMIT, Constants, check_resolution, stable_time_step
+from hpcsv.models.qg.physical import PhysicalFields
+from hpcsv.models.qg.propagator import Propagator, steps_to_keep, trajectory_bytes
+from hpcsv.models.qg.stepping import NONLINEAR, Stepper
+from hpcsv.spectral import SphericalTransform
+
+_MOST_STEPS = 10**7
+
+
+class QuasiGeostrophic:
+    """Three layers of equal mass on the sphere, after Marshall and Molteni (1993).
+
+        ∂q/∂t = −J(ψ, q + f) + relaxation + Ekman drag + diffusion + forcing,   q = ∇²ψ − Sψ
+
+    The state is ψ in m²/s as real spherical harmonics without n = 0, and the energy is in J/kg. The model
+    starts from `analysis`, or else from a built-in winter. `time_step` is in seconds; when absent, a stable
+    one is chosen. `orography` holds a `zs`. `forcing` is steady: True holds the initial state still, and a
+    list of analyses cancels their mean tendency. `memory_gb` bounds the stored trajectories over all ranks;
+    when absent, they take up to half of what is free. `constants` are radius_km, rotation, rossby_radii_km,
+    ekman_days, thermal_days, diffusion_days and scale_height_km.
+    """
+
+    adjoint_verified = True
+
+    def __init__(
+        self,
+        comm: Comm | None = None,
+        truncation: int = 42,
+        time_step: float | None = None,
+        analysis: Analysis | None = None,
+        *,
+        orography: Analysis | None = None,
+        forcing: bool | Sequence[Analysis] = False,
+        memory_gb: float | None = None,
+        **constants: Any,
+    ) -> None:
+        check_resolution(truncation, time_step, memory_gb)
+        self._constants = _read_constants(constants)
+        transform = self.transform = SphericalTransform(world(comm), int(truncation))
+        self.grid, self._memory_gb = transform.grid, memory_gb
+        self._live = transform.degree > 0
+        harmonics = Layout(transform.comm, transform.harmonics.size - 1, transform.harmonics.indices[self._live] - 1)
+        self.layout = Layout.joined([harmonics] * LEVELS)
+        self.energy = Norm(self._energy_power(-0.5), self._energy_power(0.5), identity={"norm": "energy"})
+
+        self._pressures = flows.NOMINAL_HPA if analysis is None else flows.levels_of(analysis)
+        if analysis is None:
+            self.initial_state = flows.winter_flow(transform, self._constants)[:, self._live].ravel()
+        else:
+            self.initial_state = self.state_from(analysis)
+        self._physical = PhysicalFields(transform, self._constants, self._pressures, analysis)
+        self.fields: Sequence[Field] = self._physical.fields
+        self.modes = Modes(
+            transform.truncation,
+            self._constants.radius,
+            transform.degree[self._live],
+            transform.order[self._live],
+            [field for field in self.fields if field.variable == "streamfunction"],
+            np.arange(self.layout.local_size).reshape(LEVELS, harmonics.local_size),
+        )
+
+        ground = None if orography is None else flows.orographic_vorticity(transform, self._constants, orography)
+        self._stepper = Stepper(transform, self._constants, ground)
+        self._propagators: weakref.WeakSet[Propagator] = weakref.WeakSet()
+        self._forcing_size = self._force(forcing)
+        self.time_step = float(time_step or self._stable_step(self.initial_state))
+        self._warned = False
+        self.identity = {
+            "model": "qg",
+            "truncation": transform.truncation,
+            "time_step": self.time_step,
+            "flow": "winter" if analysis is None else analysis.digest(),
+            "orography": None if orography is None else orography.digest(),
+            "forcing": forcing if isinstance(forcing, bool) else [each.digest() for each in forcing],
+            **{name: np.array(value, float).tolist() for name, value in vars(self._constants).items()},
+        }
+
+    def forecast(self, state: Array, hours: float) -> Array:
+        rows = self._stepper.pack(state)
+        self._stepper.advance(NONLINEAR, rows, *self._steps(hours))
+        return self._checked(state, self._stepper.unpack(rows), hours)
+
+    def linearise(self, state: Array, hours: float) -> Operator:
+        steps, seconds = self._steps(hours)
+        propagator = Propagator(self._stepper, state, steps, seconds, self._kept(steps))
+        self._checked(state, propagator.final_state, hours)
+        self._warn_if_unstable(state, seconds)
+        self._propagators.add(propagator)
+        return Operator(self.layout, self.layout, propagator.tangent, propagator.adjoint)
+
+    def trajectory_bytes(self, hours: float) -> int:
+        """What `linearise` would now store on this rank. Collective."""
+        steps = self._steps(hours)[0]
+        return trajectory_bytes(self._stepper, steps, self._kept(steps))
+
+    def measure(self, region: Region) -> Operator:
+        return measure_on_grid(self, region)
+
+    def to_grid(self, fields: Sequence[Field]) -> Operator:
+        return self._physical.operator(self.layout, fields)
+
+    def grid_values(self, state: Array, fields: Sequence[Field]) -> Array:
+        values = (self.to_grid(fields) @ state).reshape(self.grid.shape(len(fields)))
+        return values + self._physical.means(fields)[:, None, None]
+
+    def balance(self) -> Operator:
+        return Operator.identity(self.layout)
+
+    def state_from(self, analysis: Analysis) -> Array:
+        pressures = flows.levels_of(analysis, self._pressures)
+        return flows.analysed_flow(self.transform, self._constants, analysis, pressures)[:, self._live].ravel()
+
+    def _energy_power(self, power: float) -> Operator:
+        """A power of E = ½(−∇² + S), which is diagonal in the vertical modes of S."""
+        stretching, modes = np.linalg.eigh(self._constants.stretching)
+        k2 = self._constants.wavenumber2(self.transform.degree[self._live])
+        factors = (0.5 * (k2 + stretching[:, None])) ** power
+        return Operator.symmetric(
+            self.layout, lambda x: (modes @ (factors * (modes.T @ x.reshape(factors.shape)))).ravel()
+        )
+
+    def _size(self, state: Array) -> float:
+        """The square root of the energy."""
+        with np.errstate(all="ignore"):
+            return self.layout.norm(self.energy.inverse_root @ state)  # type: ignore[operator]
+
+    def _force(self, forcing: bool | Sequence[Analysis]) -> float:
+        if not forcing:
+            return 0.0
+        states = [self.initial_state] if forcing is True else map(self.state_from, forcing)
+        tendency = -sum(map(self._stepper.tendency, states), self.layout.zeros()) / (
+            1 if forcing is True else len(forcing)
+        )
+        self._stepper.force(tendency)
+        return self._size(tendency)
+
+    def _steps(self, hours: float) -> tuple[int, float]:
+        """Equal steps, no longer than `time_step`, that end on time."""
+        if not 0 <= hours * 3600 <= _MOST_STEPS * self.time_step:
+            raise InputError(
+                f"hours = {hours:g} must be from 0 to {_MOST_STEPS:,} steps of time_step = {self.time_step:g} s"
+            )
+        steps = math.ceil(hours * 3600 / self.time_step * (1 - 1e-12))
+        return steps, hours * 3600 / max(steps, 1)
+
+    def _kept(self, steps: int) -> int:
+        return steps_to_keep(self._stepper, steps, self._memory_gb, sum(each.bytes for each in self._propagators))
+
+    def _strongest_wind(self, state: Array) -> float:
+        u, v = np.split(self.to_grid(self.fields[: 2 * LEVELS]) @ state, 2)
+        return max(self.grid.comm.allgather(float(np.hypot(u, v).max(initial=0.0))))
+
+    def _stable_step(self, state: Array) -> float:
+        return stable_time_step(self._constants, self.transform.truncation, self._strongest_wind(state))
+
+    def _checked(self, start: Array, end: Array, hours: float) -> Array:
+        """Only the forcing can add energy, so any more than that is the time scheme's instability."""
+        if not math.isfinite(size := self._size(start)):
+            raise InputError("the state holds NaN or infinity: start the forecast from a finite one")
+        if not self._size(end) <= 1.05 * (size + 3600 * hours * self._forcing_size):
+            shorter = min(self._stable_step(start), self._steps(hours)[1] / 2)
+            raise InputError(
+                f"the forecast blew up within {hours:g} hours with time_step = {self.time_step:g} s at "
+                f"T{self.transform.truncation}: set time_step to {shorter:g} or less"
+            )
+        return end
+
+    def _warn_if_unstable(self, state: Array, seconds: float) -> None:
+        """A step just past the limit spares the forecast, but its noise may pass for a singular vector."""
+        wind = self._strongest_wind(state)
+        if not self._warned and seconds * wind * self.transform.truncation / self._constants.radius > STABILITY_LIMIT:
+            self._warned = True
+            tell(
+                self.grid.comm,
+                f"warning: time_step = {self.time_step:g} s is past the stability limit in the strongest wind "
+                f"({wind:.0f} m/s), so some growth may be numerical: compare with time_step = {self._stable_step(state):g}",
+            )
+
+
+def _read_constants(given: dict[str, Any]) -> Constants:
+    known = [field.name for field in dataclasses.fields(Constants)]
+    for name in given.keys() - known:
+        raise InputError(f"the quasi-geostrophic model has no option '{name}'; {suggest(name, known)}")
+    return Constants(**given)

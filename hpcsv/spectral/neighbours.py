@@ -1,0 +1,44 @@
+"""Buffers that the other ranks on a node can reach, so that a transpose among them copies nothing.
+
+MPI's shared windows would do, but freeing one is collective, and Python's garbage collector is not.
+These are anonymous memory files, which the system frees when the last rank lets go, also after a kill.
+"""
+
+import contextlib
+import mmap
+import os
+
+import numpy as np
+
+from hpcsv.core.layout import Array
+from hpcsv.core.parallel import Comm
+from hpcsv.kernels import aligned
+
+
+def shared_buffers(comm: Comm, size: int) -> list[Array | None]:
+    """Every rank's buffer of `size` doubles (its own choice), or None for a rank that messages must reach.
+
+    Where the system has no memory files, or HPCSV_SHARED_MEMORY is 0, a rank reaches only its own.
+    """
+    with contextlib.ExitStack() as files:
+        own, address = aligned(size), None
+        if comm.size > 1 and hasattr(os, "memfd_create") and os.environ.get("HPCSV_SHARED_MEMORY") != "0":
+            with contextlib.suppress(OSError):
+                name = f"hpcsv-{os.urandom(16).hex()}"
+                descriptor = os.memfd_create(name)
+                files.callback(os.close, descriptor)
+                os.ftruncate(descriptor, 8 * size)
+                own, address = np.frombuffer(mmap.mmap(descriptor, 0)), (f"/proc/{os.getpid()}/fd/{descriptor}", name)
+        addresses = comm.allgather(address)
+        buffers = [own if rank == comm.rank else _attach(other) for rank, other in enumerate(addresses)]
+        reached_by = comm.alltoall([buffer is not None for buffer in buffers])
+    return [buffer if mutual else None for buffer, mutual in zip(buffers, reached_by, strict=True)]
+
+
+def _attach(address: tuple[str, str] | None) -> Array | None:
+    with contextlib.suppress(OSError):
+        # On another node the path is absent or is some other file, which the random name gives away.
+        if address is not None and address[1] in os.readlink(address[0]):
+            with open(address[0], "r+b") as file:
+                return np.frombuffer(mmap.mmap(file.fileno(), 0))
+    return None

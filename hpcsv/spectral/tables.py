@@ -1,0 +1,73 @@
+"""The constants of the transform, laid out as legendre.c and fourier.c read them."""
+
+import math
+
+import numpy as np
+
+from hpcsv.core.layout import Array
+from hpcsv.kernels import Kernels, aligned
+from hpcsv.spectral.decomposition import EXTRA_DEGREES, Decomposition
+from hpcsv.spectral.functions import coupling, legendre_functions
+
+_NEGLIGIBLE = 1e-17  # of functions with unit mean square: below rounding
+
+
+def aligned_copy(values: Array) -> Array:
+    copy = aligned(values.shape)
+    copy[...] = values
+    return copy
+
+
+def sphere_tables(parts: Decomposition) -> dict[str, Array]:
+    """The arrays of `Sphere` in sphere.h."""
+    n, m, mine = parts.row_degree, parts.row_order, slice(parts.blocks.start, parts.blocks.stop)
+    return {
+        "degree": n.astype(float),
+        "order": m.astype(float),
+        "lower": (1 - n) * coupling(n, m),
+        "upper": (n + 2) * coupling(n + 1, m) * (n < parts.truncation + EXTRA_DEGREES),
+        "sine": aligned_copy(parts.in_blocks(parts.mu)[mine]),
+        "secant2": aligned_copy(parts.in_blocks(1 / ((1 - parts.mu) * (1 + parts.mu)), fill=1.0)[mine]),
+        "weight": aligned_copy(parts.in_blocks(parts.weights / parts.longitudes)[mine]),
+    }
+
+
+def legendre_tables(parts: Decomposition) -> dict[str, Array]:
+    """The functions of this rank's wavenumbers, without the polar blocks in which they vanish."""
+    functions = legendre_functions(parts.orders, parts.truncation + EXTRA_DEGREES, parts.in_blocks(parts.mu).ravel())
+    functions[:, parts.mu.size // 2 :] = 0
+    columns, first_blocks = [np.empty(0)], []
+    for order, start, length in zip(parts.orders, parts.starts, parts.lengths, strict=True):
+        # A real wave is half +m and half −m.
+        column = functions[start : start + length].reshape(length, -1, parts.lanes) * (0.5 if order else 1.0)
+        column[np.abs(column) < _NEGLIGIBLE] = 0
+        first_blocks.append(column.any(axis=(0, 2)).argmax())
+        columns.append(column[:, first_blocks[-1] :].swapaxes(0, 1).ravel())
+    table = np.concatenate(columns, out=aligned(sum(column.size for column in columns)))
+    return {"table": table, "first_block": np.array(first_blocks, np.intc)}
+
+
+def fourier_radices(length: int, kernels: Kernels) -> list[int]:
+    """Few passes, but none so long that the registers overflow by much."""
+    import os
+
+    if "RADICES" in os.environ:
+        return eval(os.environ["RADICES"])
+    radices = [16 if length % 16 == 0 and length != 64 and kernels.name == "avx512" else 8]
+    while (rest := length // math.prod(radices)) > 1:
+        radices.append(next(radix for radix in (8, 12, 10, 6, 5, 4, 3, 2) if rest % radix == 0))
+    return radices
+
+
+def fourier_tables(length: int, radices: list[int]) -> dict[str, Array]:
+    """The order of the inputs, and the twiddle factors of each pass after the first."""
+    inputs = np.arange(length).reshape(radices).T.ravel()
+    spans = np.cumprod(radices)
+    turns = [
+        np.outer(range(span), range(1, r)).ravel() / (span * r) for span, r in zip(spans, radices[1:], strict=False)
+    ]
+    return {
+        "radices": np.array(radices, np.intc),
+        "wavenumbers": np.where(2 * inputs < length, inputs, inputs - length).astype(np.intc),
+        "twiddles": np.exp(2j * np.pi * np.concatenate([np.empty(0), *turns])),
+    }

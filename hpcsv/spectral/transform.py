@@ -1,0 +1,150 @@
+"""The spherical transform as NumPy code sees it."""
+
+import numpy as np
+
+from hpcsv.core.grid import Grid
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.parallel import Comm
+from hpcsv.kernels import aligned, load_kernels
+from hpcsv.spectral.decomposition import Decomposition
+from hpcsv.spectral.plan import PHASES, Plan, Setup
+
+VALUE, EASTWARD, NORTHWARD = range(3)
+_BATCH = 16  # fields in one exchange: few messages, and buffers that stay small
+
+
+class SphericalTransform:
+    """Between real spherical harmonics of unit mean square and the alias-free Gaussian grid, on the unit sphere.
+
+    Coefficients are field by local harmonic, and grids are field by local row by column. A rank holds
+    some zonal wavenumbers and some latitudes, possibly none. Whatever touches a grid is collective.
+    """
+
+    def __init__(self, comm: Comm, truncation: int) -> None:
+        kernels = load_kernels(comm)
+        parts = self.parts = Decomposition(comm, truncation, kernels.lanes)
+        self.comm, self.truncation, self.kernels = comm, truncation, kernels.name
+        self.lanes, self.blocks = kernels.lanes, len(parts.blocks)
+        self.rank_limits = {"wavenumbers": truncation + 1, "latitude_blocks": parts.all_blocks}
+        """The most ranks that find work in spectral space and on the grid."""
+        lon = np.arange(parts.longitudes) * 360 / parts.longitudes
+        self.grid = Grid(comm, np.degrees(np.arcsin(parts.mu)), lon, parts.weights, parts.rows)
+
+        self.row_degree, self.row_order = parts.row_degree, parts.row_order
+        kept = parts.row_degree <= truncation
+        self._rows, self._sine = self.packing = np.nonzero(np.stack([kept, kept & (parts.row_order > 0)], axis=1))
+        self.degree = parts.row_degree[self._rows]
+        self.order = parts.row_order[self._rows] * (1 - 2 * self._sine)
+        """Positive for the cosine and negative for the sine."""
+        self.harmonics = Layout(comm, (truncation + 1) ** 2, self.degree * (self.degree + 1) + self.order)
+        """One field. Harmonic (n, m) is at n(n + 1) + m, whatever the truncation."""
+
+        self._setup = Setup(parts, kernels)
+        self._plan = self.plan(_BATCH)
+        self._line = aligned((parts.longitudes, 2, self.lanes))
+        mu = parts.mu[parts.pairs]
+        self._ones, self._secant = np.ones(mu.size), ((1 - mu) * (1 + mu)) ** -0.5
+        self._area = parts.weights[parts.pairs] / parts.longitudes
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return self._to_grid(self.pack(coefficients), 0, self._ones)
+
+    def synthesise_transpose(self, grids: Array) -> Array:
+        return self.unpack(self._from_grid(grids, 0, self._ones))
+
+    def analyse(self, grids: Array) -> Array:
+        """The coefficients by Gaussian quadrature, exact for a product of two truncated fields."""
+        return self.unpack(self._from_grid(grids, 0, self._area))
+
+    def winds(self, stream: Array | None, potential: Array | None = None) -> tuple[Array, Array]:
+        """u and v of k × ∇stream + ∇potential."""
+        packed = [None if part is None else self.pack(part) for part in (stream, potential)]
+        count = max(part.shape[1] for part in packed if part is not None)
+        rows = np.empty((self.row_degree.size, 2 * count, 2))
+        self._plan.call("sphere_winds", count, *packed, count, rows, rows[:, count:], 2 * count)
+        grids = self._to_grid(rows, 1, self._secant)
+        return grids[:count], grids[count:]
+
+    def winds_transpose(self, u: Array, v: Array) -> tuple[Array, Array]:
+        return self.potentials_of_rows(self._from_grid(np.concatenate([u, v]), 1, self._secant))
+
+    def gradient(self, coefficients: Array) -> tuple[Array, Array]:
+        """Eastward and northward."""
+        return self.winds(None, coefficients)
+
+    def curl_divergence(self, u: Array, v: Array) -> tuple[Array, Array]:
+        stream, potential = self.potentials_of_rows(
+            self._from_grid(np.concatenate([u, v]), 1, self._secant * self._area)
+        )
+        return -stream, -potential
+
+    def synthesise_parts(self, coefficients: Array, parts: Array) -> Array:
+        """In one batch, what `parts` asks of each field: its VALUE, or as a streamfunction its EASTWARD or NORTHWARD wind."""
+        rows = np.empty((self.row_degree.size, len(parts), 2))
+        self._plan.call("sphere_parts", len(parts), parts.astype(np.intc), False, self.pack(coefficients), rows)
+        return self._to_grid(rows, 1, np.where(parts[:, None] == VALUE, 1.0, self._secant))
+
+    def synthesise_parts_transpose(self, grids: Array, parts: Array) -> Array:
+        sums = self._from_grid(grids, 1, np.where(parts[:, None] == VALUE, 1.0, self._secant))
+        rows = np.empty_like(sums)
+        self._plan.call("sphere_parts", len(parts), parts.astype(np.intc), True, sums, rows)
+        return self.unpack(rows)
+
+    def potentials_of_rows(self, rows: Array) -> tuple[Array, Array]:
+        """`sphere_winds_transpose` of packed fields, the eastward ones first."""
+        count = rows.shape[1] // 2
+        stream, potential = np.empty((2, len(rows), count, 2))
+        self._plan.call("sphere_winds_transpose", count, stream, potential, count, rows, rows[:, count:], 2 * count)
+        return self.unpack(stream), self.unpack(potential)
+
+    def plan(self, fields: int) -> Plan:
+        """For C code that transforms up to so many fields at once."""
+        return Plan(self._setup, fields)
+
+    def pack(self, coefficients: Array) -> Array:
+        """Coefficients as C holds them: row by field by (cosine, sine)."""
+        rows = np.zeros((self.row_degree.size, len(coefficients), 2))
+        rows[self._rows, :, self._sine] = coefficients.T
+        return rows
+
+    def unpack(self, rows: Array) -> Array:
+        return np.ascontiguousarray(rows[self._rows, :, self._sine].T)
+
+    def to_blocks(self, grids: Array) -> Array:
+        """Grids as C holds them: block by field by column by (north, south) by lane."""
+        fields, pairs, columns = len(grids), self.parts.pairs.size, self.parts.longitudes
+        halves = np.zeros((2, fields, self.blocks * self.lanes, columns))
+        halves[0, :, :pairs], halves[1, :, :pairs] = grids[:, ::-1][:, :pairs], grids[:, :pairs]
+        blocks = aligned((self.blocks, fields, columns, 2, self.lanes))
+        blocks[...] = halves.reshape(2, fields, self.blocks, self.lanes, columns).transpose(2, 1, 4, 0, 3)
+        return blocks
+
+    def from_blocks(self, blocks: Array) -> Array:
+        shape = (2, blocks.shape[1], self.blocks * self.lanes, self.parts.longitudes)
+        north, south = blocks.transpose(3, 1, 0, 4, 2).reshape(shape)[:, :, : self.parts.pairs.size]
+        return np.concatenate([south, north[:, ::-1]], axis=1)
+
+    def counters(self) -> dict[str, float]:
+        """This rank's seconds in each phase so far, and the bytes and messages that it has handed to other ranks."""
+        meter = self._setup.meter
+        return dict(zip(PHASES, meter.seconds[1:], strict=True), bytes=meter.bytes, messages=meter.messages)
+
+    def _to_grid(self, rows: Array, extra: int, factor: Array) -> Array:
+        grids = np.empty(self.grid.shape(rows.shape[1]))
+        factors = np.ones((len(grids), 1)) * factor
+        for start in range(0, len(grids), _BATCH):
+            batch = np.ascontiguousarray(rows[:, start : start + _BATCH])
+            self._plan.call("grid_synthesis", batch, batch.shape[1], extra, factors[start:], self._line, grids[start:])
+        return grids
+
+    def _from_grid(self, grids: Array, extra: int, factor: Array) -> Array:
+        if grids.shape != self.grid.shape(len(grids)):
+            raise ValueError(f"grids of shape {grids.shape} must have the shape {self.grid.shape(len(grids))}")
+        rows = np.empty((self.row_degree.size, len(grids), 2))
+        factors = np.ones((len(grids), 1)) * factor
+        for start in range(0, len(grids), _BATCH):
+            part = np.ascontiguousarray(grids[start : start + _BATCH], np.float64)
+            batch = np.empty((len(rows), len(part), 2))
+            self._plan.call("grid_synthesis_transpose", batch, len(part), extra, factors[start:], self._line, part)
+            rows[:, start : start + _BATCH] = batch
+        return rows
