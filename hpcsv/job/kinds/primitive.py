@@ -1,0 +1,42 @@
+"""The [model] keys of kind = "primitive"."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcsv.core.model import Model
+from hpcsv.core.parallel import Comm
+from hpcsv.job.kinds.analysed import AnalysisSettings, open_files
+from hpcsv.models.primitive.equations import PrimitiveEquations, check_parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(AnalysisSettings):
+    truncation: int = 42
+    levels: int = 31
+    time_step: float | None = None
+    orography: Path | None = None
+    diffusion_hours: float = 12.0
+    surface_drag: bool = True
+    filter_hours: float = 6.0
+    memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_parameters(
+            self.truncation, self.levels, self.time_step, self.diffusion_hours, self.filter_hours, self.memory_gb
+        )
+
+
+def build(settings: Settings, comm: Comm) -> Model:
+    return PrimitiveEquations(
+        comm,
+        settings.truncation,
+        settings.levels,
+        settings.time_step,
+        settings.open(),
+        orography=None if settings.orography is None else open_files(settings.orography),
+        diffusion_hours=settings.diffusion_hours,
+        surface_drag=settings.surface_drag,
+        filter_hours=settings.filter_hours,
+        memory_gb=settings.memory_gb,
+    )

@@ -1,0 +1,152 @@
+/* One semi-implicit leapfrog step in spectral space, and its transpose.
+ *
+ * With h half the time from the previous state to the next, S the decay over h, F the tendency and L its
+ * gravity-wave part, the second difference d of the three states solves
+ *
+ *     (I - h L) d = 2 (S previous - present) + 2 h F(present),     next = S (d + 2 present - S previous).
+ *
+ * The time filter then adds a share of d to the present state and takes a share from the next.
+ */
+#include <string.h>
+
+#include "primitive.h"
+
+/* target += factor G source, where gas G gives the geopotential above the ground from the temperature. */
+INLINE void add_upward(const Primitive *model, double factor, const wave *source, wave *target)
+{
+    wave sum = {0}, below = {0};
+    for (int k = model->levels - 1; k >= 0; k--) {
+        sum += model->alpha[k] * (source[k] + below);
+        below = source[k];
+        target[k] += factor * sum;
+    }
+}
+
+/* target += factor G' source. G' gives minus omega over pressure from the divergence. */
+INLINE void add_downward(const Primitive *model, double factor, const wave *source, wave *target)
+{
+    wave sum = {0}, above = {0};
+    for (int k = 0; k < model->levels; k++) {
+        sum += source[k];
+        wave here = model->alpha[k] * sum;
+        target[k] += factor * (here + above);
+        above = here;
+    }
+}
+
+INLINE void multiply(const Primitive *model, const vec *matrix, const double *cosines, const double *sines, int stride,
+                     vec *new_cosines, vec *new_sines)
+{
+    const int chunks = model->padded / LANES;
+    for (int i = 0; i < chunks; i += 2) {
+        vec c0 = {0}, c1 = {0}, s0 = {0}, s1 = {0};
+        for (int j = 0; j < model->levels; j++) {
+            const vec first = matrix[j * chunks + i], second = matrix[j * chunks + i + 1];
+            c0 += first * cosines[j * stride], c1 += second * cosines[j * stride];
+            s0 += first * sines[j * stride], s1 += second * sines[j * stride];
+        }
+        new_cosines[i] = c0, new_cosines[i + 1] = c1, new_sines[i] = s0, new_sines[i + 1] = s1;
+    }
+}
+
+/* Solves (I - h L) d = row in place, or the transposed system. Eliminating temperature and pressure leaves a
+ * symmetric matrix on the velocity potential, which the vertical modes make diagonal. */
+INLINE void solve(const Primitive *model, double n, double h, int transposed, wave *row)
+{
+    if (n == 0)
+        return;
+    const int levels = model->levels, chunks = model->padded / LANES;
+    const double scale = n * (n + 1), t0 = model->implicit_temperature;
+    const double heat[2] = {-h * model->gas, h * scale * model->kappa * t0};
+    const double mass[2] = {-h * model->gas * t0, h * scale / levels};
+    wave *potential = row + levels, *temperature = row + 2 * levels, *pressure = row + 3 * levels;
+
+    add_upward(model, heat[transposed], temperature, potential);
+    const wave push = mass[transposed] * *pressure;
+    for (int k = 0; k < levels; k++)
+        potential[k] += push;
+
+    vec modes[2][chunks], solution[2][chunks];
+    multiply(model, model->to_modes, (double *)potential, (double *)potential + 1, 2, modes[0], modes[1]);
+    for (int i = 0; i < chunks; i++) {
+        const vec inverse = 1 / (1 + h * h * scale * model->speed2[i]);
+        modes[0][i] *= inverse, modes[1][i] *= inverse;
+    }
+    multiply(model, model->from_modes, (double *)modes[0], (double *)modes[1], 1, solution[0], solution[1]);
+
+    wave sum = {0};
+    for (int k = 0; k < levels; k++)
+        sum += potential[k] = (wave){((double *)solution[0])[k], ((double *)solution[1])[k]};
+    add_downward(model, heat[!transposed], potential, temperature);
+    *pressure += mass[!transposed] * sum;
+}
+
+/* S for every number of a row. Drag spares the temperature, and diffusion the surface pressure. */
+INLINE void fill_decay(const Sphere *sphere, const Primitive *model, int stage, double n, double *restrict decay)
+{
+    const int levels = model->levels;
+    const double diffusion = model->diffusion[stage * (sphere->truncation + 1) + (int)n];
+    const double *drag = model->drag + stage * 2 * levels;
+    for (int j = 0; j < 2 * levels; j++) {
+        decay[j] = decay[2 * levels + j] = diffusion * drag[j];
+        decay[4 * levels + j] = diffusion;
+    }
+    decay[6 * levels] = decay[6 * levels + 1] = 1;
+}
+
+void leapfrog(const Sphere *sphere, const Primitive *model, int stage, wave *previous, wave *present)
+{
+    const int levels = model->levels, width = state_fields(model), leaps = stage == STAGE_LEAPFROG;
+    const double h = model->half_span[stage], add = model->filter_present, take = leaps * model->filter_next;
+    double decay[2 * width];
+    for (size_t row = 0; row < (size_t)sphere->rows; row++) {
+        const double n = sphere->degree[row];
+        if (n > sphere->truncation)
+            continue;
+        wave *change = model->tendency + row * width;
+        double *old = (double *)(previous + row * width), *now = (double *)(present + row * width);
+        double *d = (double *)change;
+        fill_decay(sphere, model, stage, n, decay);
+        if (n > 0)
+            add_upward(model, -model->gas, present + row * width + 2 * levels, change + levels);
+        for (int j = 0; j < 2 * width; j++)
+            d[j] = 2 * (decay[j] * old[j] - now[j] + h * d[j]);
+        solve(model, n, h, 0, change);
+        for (int j = 0; j < 2 * width; j++) {
+            const double before = old[j], middle = now[j];
+            now[j] = decay[j] * (d[j] + 2 * middle - decay[j] * before) - take * d[j];
+            if (leaps)
+                old[j] = middle + add * d[j];
+        }
+    }
+}
+
+void leapfrog_transpose(const Sphere *sphere, const Primitive *model, int stage, wave *previous, wave *present)
+{
+    const int levels = model->levels, width = state_fields(model);
+    const double h = model->half_span[stage], leaps = stage == STAGE_LEAPFROG;
+    const double add = leaps * model->filter_present, take = leaps * model->filter_next;
+    double decay[2 * width];
+    for (size_t row = 0; row < (size_t)sphere->rows; row++) {
+        const double n = sphere->degree[row];
+        wave *change = model->tendency + row * width;
+        if (n > sphere->truncation) {
+            memset(change, 0, width * sizeof(wave));
+            continue;
+        }
+        double *old = (double *)(previous + row * width), *now = (double *)(present + row * width);
+        double *d = (double *)change;
+        fill_decay(sphere, model, stage, n, decay);
+        for (int j = 0; j < 2 * width; j++)
+            d[j] = (decay[j] - take) * now[j] + add * old[j];
+        solve(model, n, h, 1, change);
+        for (int j = 0; j < 2 * width; j++) {
+            const double kept = old[j], decayed = decay[j] * now[j];
+            old[j] = decay[j] * (2 * d[j] - decayed) + (1 - leaps) * kept;
+            now[j] = 2 * (decayed - d[j]) + leaps * kept;
+            d[j] *= 2 * h;
+        }
+        if (n > 0)
+            add_downward(model, -model->gas, change + levels, present + row * width + 2 * levels);
+    }
+}

@@ -1,0 +1,5 @@
+"""The dry primitive equations on the sphere."""
+
+from hpcsv.models.primitive.equations import PrimitiveEquations
+
+__all__ = ["PrimitiveEquations"]

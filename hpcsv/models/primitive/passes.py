@@ -1,0 +1,65 @@
+"""The tangent-linear and adjoint passes along one nonlinear run."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from hpcsv.core.layout import Array
+from hpcsv.kernels import aligned
+from hpcsv.models.primitive.budget import Keeping
+from hpcsv.models.primitive.scheme import Run
+
+
+class _Stretch(NamedTuple):
+    """Some steps, and one of the three forms in which they are kept."""
+
+    steps: range
+    snapshots: Array | None = None
+    states: Array | None = None
+    checkpoint: Array | None = None
+
+
+class Trajectory:
+    """A nonlinear run, kept as `keeping` says.
+
+    What is not kept is made again by the same instructions, so results do not depend on the keeping in any bit.
+    """
+
+    def __init__(self, run: Run, spectra: Array, keeping: Keeping) -> None:
+        self._run = run
+        scheme, kept = run.scheme, keeping.snapshots + keeping.states
+        self._stretches = [
+            _Stretch(range(keeping.snapshots), snapshots=aligned((keeping.snapshots, *scheme.snapshot_shape))),
+            _Stretch(range(keeping.snapshots, kept), states=aligned((keeping.states, *scheme.state_shape))),
+        ]
+        for first in range(kept, run.steps, keeping.span or 1):
+            steps = range(first, min(first + keeping.span, run.steps))
+            self._stretches.append(_Stretch(steps, checkpoint=aligned((2, *scheme.state_shape))))
+        self._recomputed = aligned((keeping.span, *scheme.state_shape))
+        arrays = [array for stretch in self._stretches for array in stretch[1:] if array is not None]
+        self.bytes = sum(array.nbytes for array in [*arrays, self._recomputed])
+
+        pair = run.start(spectra)
+        for stretch in self._stretches:
+            if stretch.checkpoint is not None:
+                stretch.checkpoint[:] = pair
+            run.advance("forecast", pair, stretch.steps, stretch.states, stretch.snapshots)
+        run.result(pair)
+
+    def tangent(self, spectra: Array) -> Array:
+        pair = self._run.start(spectra)
+        self._sweep("tangent", pair, self._stretches)
+        return self._run.scheme.transform.unpack(pair[1])
+
+    def adjoint(self, spectra: Array) -> Array:
+        pair = self._run.start(spectra)
+        pair[0] = 0
+        self._sweep("adjoint", pair, reversed(self._stretches))
+        return self._run.scheme.transform.unpack(pair[0] + pair[1])
+
+    def _sweep(self, loop: str, pair: Array, stretches: Iterable[_Stretch]) -> None:
+        for steps, snapshots, states, checkpoint in stretches:
+            if checkpoint is not None:
+                states, restart = self._recomputed, aligned(checkpoint.shape)
+                restart[:] = checkpoint
+                self._run.advance("forecast", restart, steps, states)
+            self._run.advance(loop, pair, steps, states, snapshots)

@@ -1,0 +1,171 @@
+"""The semi-implicit leapfrog scheme: the tables and work arrays of hpcsv/kernels/primitive.h, and calls to it."""
+
+import ctypes
+import math
+
+import numpy as np
+
+from hpcsv.core.errors import ComputationError, InputError
+from hpcsv.core.layout import Array
+from hpcsv.kernels import aligned, point_to
+from hpcsv.models.primitive.atmosphere import GAS, KAPPA, RADIUS, ROTATION, Levels, Spectra
+from hpcsv.spectral import SphericalTransform
+
+# Gravity waves are stable only where the atmosphere is no warmer than twice this.
+_IMPLICIT_TEMPERATURE = 300.0
+# The Robert–Asselin–Williams filter. It damps the computational mode by a tenth each step, and spares slow waves.
+_FILTER_STRENGTH, _FILTER_SHARE = 0.1, 0.53
+_DRAG_TOP, _DRAG_SECONDS = 0.7, 86400.0
+_WORK_LINES = 32
+_RUNAWAY_WIND = 250.0  # m/s, as the root mean square of a level
+
+
+class _Primitive(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_int) for name in ("levels", "padded")),
+        *((name, ctypes.c_double) for name in ("gas", "kappa", "rotation", "implicit_temperature")),
+        *((name, ctypes.c_double) for name in ("filter_present", "filter_next")),
+        *((name, ctypes.c_void_p) for name in ("alpha", "speed2", "to_modes", "from_modes", "ground")),
+        *((name, ctypes.c_void_p) for name in ("half_span", "diffusion", "drag", "tendency", "spectra", "lines")),
+    ]
+
+
+def longest_step(truncation: int, wind: float) -> float:
+    """Seconds in which the shortest wave, carried by `wind` and turned by the Earth, moves one radian."""
+    return 1 / (wind * truncation / RADIUS + 1.5 * ROTATION)
+
+
+def default_step(truncation: int, wind: float) -> float:
+    """A whole fraction of an hour, with room for the strongest wind to grow."""
+    return 3600 / max(2, math.ceil(3600 / (0.85 * longest_step(truncation, max(1.15 * wind, 80.0)))))
+
+
+class Scheme:
+    """What all runs of one model share."""
+
+    def __init__(
+        self, transform: SphericalTransform, levels: Levels, ground: Array, diffusion_hours: float, drag: bool
+    ) -> None:
+        self.transform, self.levels = transform, levels
+        count, rows = levels.count, transform.row_degree.size
+        fields = 5 * count + 5
+        self.plan = transform.plan(fields)
+        line = (transform.grid.lon.size + 1, 2, transform.lanes)
+        self.state_shape = (rows, 3 * count + 1, 2)
+        self.snapshot_shape = (transform.blocks, fields, *line)
+        self.sizes = 8 * math.prod(self.snapshot_shape), 8 * math.prod(self.state_shape)
+        """This rank's bytes for a state on the grid and as spectra."""
+        self.room = aligned(self.snapshot_shape)
+        """For one state on the grid."""
+
+        degree = np.arange(transform.truncation + 1.0)
+        self.diffusion_rate = (degree * (degree + 1) / (degree[-1] * (degree[-1] + 1))) ** 2 / (3600 * diffusion_hours)
+        self.drag_rate = drag * np.maximum(levels.sigma - _DRAG_TOP, 0) / (1 - _DRAG_TOP) / _DRAG_SECONDS
+
+        waves = GAS * _IMPLICIT_TEMPERATURE * (KAPPA * levels.hydrostatic @ levels.hydrostatic.T + 1 / count)
+        # One rank's modes serve all, since libraries on different processors may round differently.
+        speed2, modes = transform.grid.comm.bcast(np.linalg.eigh(waves))
+        self.padded = -(-count // (2 * transform.lanes)) * 2 * transform.lanes
+        self.arrays = {
+            "alpha": levels.alpha,
+            "speed2": self._pad(speed2),
+            "to_modes": self._pad(modes),
+            "from_modes": self._pad(modes.T),
+            "ground": transform.pack(ground),
+            "tendency": aligned(self.state_shape),
+            "spectra": aligned((rows, fields, 2)),
+            "lines": aligned((_WORK_LINES, *line)),
+        }
+
+    def _pad(self, values: Array) -> Array:
+        padded = aligned((*values.shape[:-1], self.padded))
+        padded[..., : values.shape[-1]] = values
+        return padded
+
+
+class Run:
+    """The steps that cover some hours. They are shortened where the hours are no multiple of `time_step`.
+
+    There is one step more than time steps, since the first time step is made in two. The state after step
+    number s, counted from 0, is valid at s time steps.
+    """
+
+    def __init__(
+        self, scheme: Scheme, hours: float, time_step: float, *, backward: bool = False, damped: bool = True
+    ) -> None:
+        if not 0 <= hours < math.inf:
+            raise InputError(f"hours = {hours:g} must be finite and not below zero")
+        intervals = math.ceil(hours * 3600 / time_step * (1 - 1e-12))
+        self.scheme, self.hours, self.time_step = scheme, hours, time_step
+        self.steps = intervals + 1 if intervals else 0
+        half_span = hours * 3600 / max(intervals, 1) * np.array([0.25, 0.5, 1.0])
+        arrays = scheme.arrays | {
+            "half_span": (-1 if backward else 1) * half_span / RADIUS,
+            "diffusion": np.exp(-np.outer(damped * half_span, scheme.diffusion_rate)),
+            "drag": np.exp(-np.outer(damped * half_span, scheme.drag_rate.repeat(2))),
+        }
+        self._model = _Primitive(
+            levels=scheme.levels.count,
+            padded=scheme.padded,
+            gas=GAS,
+            kappa=KAPPA,
+            rotation=ROTATION * RADIUS,
+            implicit_temperature=_IMPLICIT_TEMPERATURE,
+            filter_present=_FILTER_STRENGTH / 2 * _FILTER_SHARE,
+            filter_next=_FILTER_STRENGTH / 2 * (1 - _FILTER_SHARE),
+        )
+        point_to(self._model, **arrays)
+
+    def start(self, spectra: Array) -> Array:
+        """The previous and the present state of a run that has made no step."""
+        pair = aligned((2, *self.scheme.state_shape))
+        pair[:] = self.scheme.transform.pack(spectra)
+        return pair
+
+    def advance(
+        self, loop: str, pair: Array, steps: range, states: Array | None = None, snapshots: Array | None = None
+    ) -> None:
+        """Run one of the loops of primitive_loops.c: forecast, tangent or adjoint."""
+        stored = snapshots is not None
+        room = snapshots if stored else self.scheme.room
+        self.scheme.plan.call(
+            f"primitive_{loop}", self._model, pair, steps.start, len(steps), int(stored), states, room
+        )
+
+    def result(self, pair: Array) -> Array:
+        """The present state of a nonlinear run, unless that has run away."""
+        transform = self.scheme.transform
+        spectra = transform.unpack(pair[1])
+        stream, potential, _, _ = Spectra.split(spectra)
+        with np.errstate(all="ignore"):
+            wind2 = transform.harmonics.sum((stream**2 + potential**2) @ (transform.degree * (transform.degree + 1.0)))
+        if not (wind2 < _RUNAWAY_WIND**2).all():
+            raise ComputationError(
+                f"the primitive equations became unstable within {self.hours:g} hours: "
+                f"set time_step below {self.time_step:g} seconds, and check the initial state"
+            )
+        return spectra
+
+    def forecast(self, spectra: Array) -> Array:
+        pair = self.start(spectra)
+        self.advance("forecast", pair, range(self.steps))
+        return self.result(pair)
+
+
+def digital_filter(scheme: Scheme, spectra: Array, period_hours: float, time_step: float) -> Array:
+    """The state without oscillations faster than the period.
+
+    It is a weighted mean of undamped runs of one period forward and backward in time. The weights are those
+    of an ideal low-pass filter under a Lanczos window.
+    """
+    total, weights = spectra.copy(), 1.0
+    for backward in (False, True):
+        run = Run(scheme, period_hours, time_step, backward=backward, damped=False)
+        pair = run.start(spectra)
+        for step in range(run.steps):
+            run.advance("forecast", pair, range(step, step + 1))
+            if step:
+                weight = np.sinc(2 * step / (run.steps - 1)) * np.sinc(step / run.steps)
+                total += weight * run.result(pair)
+                weights += weight
+    return total / weights
