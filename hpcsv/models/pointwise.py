@@ -1,0 +1,75 @@
+"""What users' models share: a state of point values, whose energy is a weighted sum of squares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsv.core.checks import _check_layout as check_layout
+from hpcsv.core.errors import InputError
+from hpcsv.core.layout import Array, Layout
+from hpcsv.core.norm import Norm
+from hpcsv.core.operator import Operator
+from hpcsv.core.parallel import any_rank
+from hpcsv.core.region import Region
+
+DOUBLE = float(np.finfo(np.float64).eps)
+
+
+def signature(layout: Layout, vector: Array, precision: float = DOUBLE) -> str:
+    """Text that changes with the vector, but not with the ranks or with rounding of the size `precision`."""
+    digits = max(1, round(-0.55 * np.log10(precision)))
+    length = layout.norm(vector)
+    direction = layout.dot(layout.random(31), vector) / (length or 1.0)
+    # A length such as 1.5 could lie just where rounding turns; times π it does not.
+    return f"{np.pi * length:.{digits}e} {direction:.{digits}f}"
+
+
+def require_cover(layout: Layout) -> None:
+    """Refuse a layout whose indices miss or repeat an entry, since stored vectors would then be scrambled."""
+    if not check_layout(layout).passed:
+        raise InputError(f"the model's indices must name each entry from 0 to {layout.size - 1} once, on one rank")
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """Where each local entry of a state lies. A coordinate that the model does not know is NaN."""
+
+    lat: Array
+    lon: Array
+    pressure_hpa: Array
+
+
+class PointwiseModel:
+    """The energy Σ wᵢxᵢ² and its part in a region. Subclasses add `forecast` and `linearise`."""
+
+    def __init__(self, layout: Layout, state: Array, weights: Array, positions: Positions | None = None) -> None:
+        if any_rank(layout.comm, not np.isfinite(state).all()):
+            raise InputError("the model's initial state holds NaN or infinity: mend it")
+        if any_rank(layout.comm, not ((weights > 0) & np.isfinite(weights)).all()):
+            raise InputError("the energy weights must all be finite and above zero")
+        self.layout, self.initial_state = layout, state
+        self._roots, self._positions = np.sqrt(weights), positions
+        self.identity: Mapping[str, object] = {"size": layout.size, "state": signature(layout, state)}
+        self.energy = Norm(
+            Operator.diagonal(layout, 1 / self._roots),
+            Operator.diagonal(layout, self._roots),
+            identity={"weights": signature(layout, np.log(weights))},
+        )
+
+    def measure(self, region: Region) -> Operator:
+        return Operator.diagonal(self.layout, self._roots * (1.0 if region.everywhere else self._inside(region)))
+
+    def _inside(self, region: Region) -> Array:
+        positions, comm = self._positions, self.layout.comm
+        if positions is None:
+            raise InputError(f"the model gives no positions for its state: add them, or remove the region ({region})")
+        for name, values in vars(positions).items():
+            if getattr(region, name) is not None and any_rank(comm, np.isnan(values).any()):
+                raise InputError(f"the model gives no {name} for its state: add it, or remove it from the region")
+        pressures, level = np.unique(positions.pressure_hpa, return_inverse=True)
+        kept = np.array([region.contains_level(pressure) for pressure in pressures], dtype=bool)
+        inside = region.contains(positions.lat, positions.lon) & kept[level]
+        if not any_rank(comm, inside.any()):
+            raise InputError(f"the region ({region}) holds no point of the model: widen it")
+        return inside
