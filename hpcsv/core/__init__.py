@@ -1,1 +1,5 @@
 """The model protocol, distributed vectors and operators, MPI helpers and errors."""
+
+from hpcsv.core.process import prepare_rank
+
+prepare_rank()

@@ -52,7 +52,7 @@ def require_adjoint(model: Model, growth: Operator) -> None:
     """Refuse a wrong adjoint before it spoils a solve, unless the model says `adjoint_verified = True`."""
     if getattr(model, "adjoint_verified", False) is True:
         return
-    check = check_adjoint("adjoint", growth, max(1e-9, _rounding_of(model)))
+    check = check_adjoint("adjoint", growth, max(1e-9, rounding_of(model)))
     if not np.isfinite(check.value):
         raise InputError("the tangent-linear or adjoint model gave NaN or infinity: mend it, or shorten its time step")
     if not check.passed:
@@ -62,7 +62,7 @@ def require_adjoint(model: Model, growth: Operator) -> None:
         )
 
 
-def _rounding_of(model: Model) -> float:
+def rounding_of(model: Model) -> float:
     """A model that does not compute in double precision gives its machine epsilon as `precision`."""
     return max(ROUNDING, 1000 * float(getattr(model, "precision", 0.0)))
 
@@ -87,7 +87,7 @@ def check_norm(norm: Norm, name: str = "initial norm") -> list[Check]:
 
 def check_model(model: Model, hours: float, region: Region | None = None) -> list[Check]:
     """The generic test set: layout, norms, linearity, adjoints and the order of the tangent-linear error."""
-    layout, root, limit = model.layout, model.energy.root, _rounding_of(model)
+    layout, root, limit = model.layout, model.energy.root, rounding_of(model)
     measure, everywhere = model.measure(region or Region()), model.measure(Region())
     propagator = model.linearise(model.initial_state, hours)
     x, y = root @ root.domain.random(1), root @ root.domain.random(2)
@@ -124,7 +124,9 @@ def _check_tangent_order(model: Model, hours: float, x: Array, image: Array, mea
     base, precision = model.forecast(state, hours), max(float(getattr(model, "precision", 0.0)), 2.2e-16)
     scale = max(size(measure @ state), size(measure @ base))
     steps = (scale or 1.0) / size(measure @ image) * max(1e-3, precision**0.25) * np.array([1.0, 0.1, 0.01])
-    errors = np.array([size(measure @ (model.forecast(state + step * x, hours) - base - step * image)) for step in steps])
+    errors = np.array(
+        [size(measure @ (model.forecast(state + step * x, hours) - base - step * image)) for step in steps]
+    )
     if errors[0] <= 1000 * precision * (scale or 1.0):  # a linear model, matched to rounding
         return _check("tangent-linear error: 2 minus its order", 0.0, 0.1)
     orders = np.log10(errors[:-1] / np.maximum(errors[1:], np.finfo(float).tiny))

@@ -16,7 +16,11 @@ from hpcsv.core.region import Region
 
 @runtime_checkable
 class Model(Protocol):
-    """Enough for singular vectors. Every method is collective over `layout.comm`."""
+    """Enough for singular vectors. Every method is collective over `layout.comm`.
+
+    Two attributes are optional: `adjoint_verified = True` spares each solve its dot-product test, and
+    `precision` is the machine epsilon of a model that does not compute in double precision.
+    """
 
     layout: Layout
     initial_state: Array
@@ -81,6 +85,11 @@ class SphericalModel(GriddedModel, Protocol):
 
     def state_from(self, analysis: Analysis) -> Array:
         """The model state that stands for an analysis."""
+
+
+def final_layout(model: Model) -> Layout:
+    """The layout of evolved vectors: `model.final_layout` if the propagator is not square."""
+    return getattr(model, "final_layout", model.layout)
 
 
 def measure_on_grid(model: GriddedModel, region: Region) -> Operator:

@@ -59,7 +59,9 @@ class Operator:
         if not isinstance(other, Operator):
             return self._apply(other)
         if other.range.size != self.domain.size:
-            raise ValueError(f"an operator on {self.domain.size} numbers cannot follow one that gives {other.range.size}")
+            raise ValueError(
+                f"an operator on {self.domain.size} numbers cannot follow one that gives {other.range.size}"
+            )
         first = other
         return Operator(
             first.domain,

@@ -1,6 +1,7 @@
 """MPI helpers that keep all ranks on the same path, also when something fails."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
@@ -60,3 +61,16 @@ def tell(comm: Comm, message: str) -> None:
     if comm.rank == 0:
         sys.stderr.write(f"{message}\n")
         sys.stderr.flush()
+
+
+def all_arrive(comm: Comm, seconds: float) -> bool:
+    """Whether every rank gets here in time, which tells a shared failure from that of a few ranks.
+
+    `comm` must be a duplicate kept for this, since the others may be inside any other collective call.
+    """
+    barrier, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True

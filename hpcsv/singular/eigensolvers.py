@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
 from hpcsv.core.operator import Operator
 from hpcsv.core.petsc import libraries
@@ -64,7 +65,12 @@ def run_slepc(pencil: Pencil, growth: Operator, attempt: Attempt, carry_on: Call
             return kinds.ConvergedReason.DIVERGED_ITS if iteration >= limit else kinds.ConvergedReason.ITERATING
 
         eps.setStoppingTest(stopping_test)
-        eps.setFromOptions()
+        try:
+            eps.setFromOptions()
+        except scope.petsc.Error as error:
+            raise InputError(
+                f"SLEPc refuses the options after '--' ({str(error).splitlines()[-1]}): mend them"
+            ) from None
         eps.solve()
 
         vectors, vector = np.empty((eps.getConverged(), layout.local_size)), scope.vector(layout)

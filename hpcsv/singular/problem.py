@@ -7,9 +7,10 @@ import numpy as np
 
 from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
-from hpcsv.core.model import Model
+from hpcsv.core.model import Model, final_layout
 from hpcsv.core.norm import Norm
 from hpcsv.core.operator import Operator
+from hpcsv.core.parallel import tell
 from hpcsv.core.petsc import log_event
 from hpcsv.core.vectors import SingularVectors
 from hpcsv.singular.journal import Journal, Tap
@@ -32,6 +33,14 @@ def growth_operator(model: Model, criteria: Sequence[Criterion], tap: Tap | None
         at_this_time = [measure for measure, term in zip(measures, criteria, strict=True) if term.hours == hours]
         parts.append(Operator.stacked(at_this_time) @ propagator)
     return Operator.stacked(parts)
+
+
+def refuse_count_above(stage: Stage, rank: int) -> None:
+    if stage.count > rank:
+        raise InputError(
+            f"count = {stage.count} is above the problem's rank, as no more than {rank} singular values are "
+            "above zero: lower count, widen the region or raise the resolution"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +70,19 @@ class Problem:
 
     def __init__(self, model: Model, norm: Norm, stage: Stage, earlier: Array, deflated: Array) -> None:
         self._norm, self._stage, self._deflated = norm, stage, len(deflated)
+        self.solver = stage.solver if stage.solver != "auto" else "davidson" if norm.costly else "krylov-schur"
+        if stage.tolerance < 100 * getattr(model, "precision", 0.0):
+            tell(
+                model.layout.comm,
+                f"warning: a model in single precision cannot reach tolerance = {stage.tolerance:g}: "
+                "run it in double precision, or set tolerance = 1e-4",
+            )
         nothing = Subspace.empty(norm.root.domain)
         self._earlier = nothing.extended(earlier, norm.metric)[0]
         self._excluded = (self._earlier if stage.method == "subspace" else nothing).extended(deflated, norm.metric)[0]
-        self._refuse_count_above(norm.root.domain.size - len(self._excluded))
+        refuse_count_above(stage, norm.root.domain.size - len(self._excluded) + self._deflated)
 
-        tap = Tap(model.layout)
+        tap = Tap(final_layout(model))
         self.growth = growth_operator(model, stage.terms, tap) @ norm.root
         restricted = self.growth @ self._excluded.complement
         self._pencil = Pencil(_timed(restricted.T @ restricted), tap, norm, stage.tolerance)
@@ -86,15 +102,14 @@ class Problem:
     ) -> Solution:
         """The stage's vectors. Those `delivered` lead them unchanged; `guesses` are rough control vectors."""
         stage, pencil = self._stage, self._pencil
-        solver = stage.solver if stage.solver != "auto" else "davidson" if self._norm.costly else "krylov-schur"
         budget = stage.max_integrations or 1000 + 40 * stage.count
         count = stage.count - self._deflated
-        search = Search(pencil, solver, count, stage.tolerance, budget, lambda new: report(self._deflated + new))
+        search = Search(pencil, self.solver, count, stage.tolerance, budget, lambda new: report(self._deflated + new))
         try:
             with log_event("Eigensolve"):
                 pairs, shortfall = search.run(self._start(guesses))
         except RankTooLow as error:
-            self._refuse_count_above(error.rank)
+            refuse_count_above(stage, error.rank + self._deflated)
             raise
         if delivered is None:
             solved = self._vectors(pairs, stage.count, shortfall)
@@ -106,13 +121,11 @@ class Problem:
             vectors, origins = self._orthonormalised(solved, delivered)
         return Solution(replace(vectors, integrations=self.integrations), solved, origins, shortfall)
 
-    def _refuse_count_above(self, rank: int) -> None:
-        rank += self._deflated
-        if self._stage.count > rank:
-            raise InputError(
-                f"count = {self._stage.count} is above the problem's rank, as it has only {rank} singular values "
-                "above zero: lower count, widen the region or raise the resolution"
-            )
+    def orthonormality(self, control: Array) -> float:
+        """The largest error in the products of the vectors with each other and with the earlier sets."""
+        known = np.vstack([self._pencil.metric.each(control), self._earlier.duals])
+        products = self._pencil.layout.gram(control, known)
+        return float(np.abs(products - np.eye(*products.shape)).max(initial=0.0))
 
     def _start(self, guesses: Array | None) -> Array:
         if len(self._pencil.growth):  # only the same start retraces the journal

@@ -190,4 +190,6 @@ class Search:
     def _give_up(self) -> None:
         if steered_by_user() and self._pencil.growth.reach < self._budget:
             raise _GaveUp("SLEPc stopped under the given -eps options: loosen or remove them")
-        raise _GaveUp(f"the limit of {self._budget} integrations is reached: raise max_integrations or loosen tolerance")
+        raise _GaveUp(
+            f"the limit of {self._budget} integrations is reached: raise max_integrations or loosen tolerance"
+        )

@@ -53,7 +53,9 @@ class Stage:
             raise InputError("the key 'hours' is missing: add the optimisation time, such as hours = 48")
         for key, kind in (("solver", Solver), ("method", Method)):
             if getattr(self, key) not in get_args(kind):
-                raise InputError(f"{key} = '{getattr(self, key)}' is not known; {suggest(getattr(self, key), get_args(kind))}")
+                raise InputError(
+                    f"{key} = '{getattr(self, key)}' is not known; {suggest(getattr(self, key), get_args(kind))}"
+                )
 
     @property
     def terms(self) -> tuple[Criterion, ...]:

@@ -1,0 +1,3 @@
+from hpcsv.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,40 @@
+"""What a process must set once when it is one rank of several."""
+
+import os
+import sys
+from types import TracebackType
+
+from mpi4py import MPI
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def prepare_rank() -> None:
+    if MPI.COMM_WORLD.size > 1:
+        _use_one_thread()
+        _abort_on_uncaught_exception()
+
+
+def _use_one_thread() -> None:
+    """The ranks already fill the cores. A user's own setting stands."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if "numpy" in sys.modules:  # its BLAS has read the environment already
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+
+
+def _abort_on_uncaught_exception() -> None:
+    """Otherwise the other ranks would wait for this one for ever."""
+    show = sys.excepthook
+
+    def show_and_abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        show(kind, error, trace)
+        if not hasattr(sys, "ps1"):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            MPI.COMM_WORLD.Abort(getattr(error, "exit_status", 1))
+
+    sys.excepthook = show_and_abort

@@ -1,0 +1,59 @@
+"""What makes two runs the same problem, and telling the user what differs."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from hpcsv.core.checks import rounding_of
+from hpcsv.core.layout import Layout
+from hpcsv.core.model import Model, final_layout
+from hpcsv.core.norm import Norm
+from hpcsv.singular.stage import Stage
+from hpcsv.storage.results import Header
+
+
+def describe_problem(model: Model, norm: Norm, stage: Stage, parents: Mapping[str, Header]) -> dict[str, Any]:
+    """All that decides a stage's vectors: not its count, solver or tolerance, nor ranks or paths."""
+    terms = [asdict(term) for term in stage.terms]
+    problem = {
+        "model": {**model.identity, "state size": model.layout.size},
+        "initial_norm": dict(norm.identity),
+        **(terms[0] if len(terms) == 1 else {"criteria": terms}),
+        "orthogonal_to": {name: parents[name].digest if name in parents else None for name in stage.orthogonal_to},
+        "method": stage.method,
+    }
+    return json.loads(json.dumps(problem, default=lambda value: value.tolist()))
+
+
+def changes(old: Mapping[str, Any], new: Mapping[str, Any], model: Model) -> list[str]:
+    """The differences in words. Numbers that differ only by rounding, as on other ranks, are the same."""
+    return list(_differences(old, new, "", max(1e-10, rounding_of(model))))
+
+
+def _differences(old: Any, new: Any, path: str, rounding: float) -> Iterator[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        for key in {**old, **new}:
+            yield from _differences(old.get(key), new.get(key), f"{path}.{key}" if path else key, rounding)
+    elif not _same(old, new, rounding):
+        yield f"{path} was {_brief(old)} and is now {_brief(new)}"
+
+
+def _same(old: Any, new: Any, rounding: float) -> bool:
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and not any(
+            list(_differences(*pair, "", rounding)) for pair in zip(old, new, strict=True)
+        )
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=rounding)
+    return bool(old == new)
+
+
+def _brief(value: Any) -> str:
+    text = "unset" if value is None else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def vector_layouts(model: Model, norm: Norm) -> dict[str, Layout]:
+    return {"initial": model.layout, "evolved": final_layout(model), "control": norm.root.domain}

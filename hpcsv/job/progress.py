@@ -1,0 +1,41 @@
+"""Telling how far a solve is: a bar on a terminal, plain lines in a batch log."""
+
+import os
+import sys
+import time
+
+_BAR_WIDTH = 24
+_SECONDS_BETWEEN = {"bar": 0.1, "line": 5.0}
+
+
+def on_terminal() -> bool:
+    """Whether standard error ends on a terminal. Under mpirun it is a pipe, so mpirun's own decides."""
+    if os.environ.get("TERM", "dumb") == "dumb":
+        return False
+    if sys.stderr.isatty() or not {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE"} & set(os.environ):
+        return sys.stderr.isatty()
+    try:
+        return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:
+        return False
+
+
+class Progress:
+    """For the one rank that speaks for a stage. Stages that run side by side cannot share a bar."""
+
+    def __init__(self, name: str, count: int, alone: bool) -> None:
+        self._name, self._count = name, count
+        self._style = "bar" if alone and on_terminal() else "line"
+        self._shown = time.monotonic()
+
+    def show(self, converged: int, integrations: int, seconds: float, last: bool = False) -> None:
+        if not last and time.monotonic() - self._shown < _SECONDS_BETWEEN[self._style]:
+            return
+        self._shown = time.monotonic()
+        figures = f"{converged}/{self._count} converged, {integrations} integrations, {seconds:.1f} s"
+        if self._style == "bar":
+            bar = "#" * (_BAR_WIDTH * converged // self._count)
+            sys.stderr.write(f"\r{self._name} [{bar:.<{_BAR_WIDTH}}] {figures}\x1b[K" + "\n" * last)
+        else:
+            sys.stderr.write(f"{self._name}: {figures}\n")
+        sys.stderr.flush()
