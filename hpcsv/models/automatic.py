@@ -22,8 +22,6 @@ def _require(package: str) -> Any:
 class JaxModel(WholeStateModel):
     """`forecast(state, hours)` in JAX, where `hours` is a plain number. The keywords are those of `ArrayModel`."""
 
-    precision_mend = 'call jax.config.update("jax_enable_x64", True) first, and give a float64 state'
-
     def __init__(self, forecast: Forecast, state: Any, **keywords: Any) -> None:
         self._jax = _require("jax")
         super().__init__(forecast, state, **keywords)
@@ -50,8 +48,6 @@ class JaxModel(WholeStateModel):
 
 class TorchModel(WholeStateModel):
     """`forecast(state, hours)` in PyTorch, on the device of `state`. The keywords are those of `ArrayModel`."""
-
-    precision_mend = "give a torch.float64 state, and call .double() on the network"
 
     def __init__(self, forecast: Forecast, state: Any, **keywords: Any) -> None:
         self._torch = _require("torch")

@@ -1,6 +1,7 @@
 """A user's model in a shared library, through the C interface of include/hpcsv_model.h."""
 
 import ctypes
+import hashlib
 import os
 import weakref
 from collections.abc import Callable
@@ -27,6 +28,7 @@ _REQUIRED = (
     "release",
     "destroy",
 )
+_loaded: dict[Path, str] = {}
 
 
 class CompiledModel(PointwiseModel):
@@ -38,9 +40,9 @@ class CompiledModel(PointwiseModel):
     def __init__(self, library: str | os.PathLike[str], comm: Comm | None = None, **options: Any) -> None:
         self._comm = comm = world(comm)
         self._path = Path(library).expanduser().absolute()
-        text = ", ".join(f"{key}={_namelist_value(key, value)}" for key, value in options.items())
+        text = ", ".join(f"{key}={_namelist_value(key, value)}" for key, value in sorted(options.items()))
         with failing_together(comm):
-            self._library = _load(self._path)
+            self._library, digest = _load(self._path)
         handle, held = ctypes.c_void_p(), ctypes.c_int64()
         self._call("create", comm.py2f(), text.encode(), ctypes.byref(handle), ctypes.byref(held), error=InputError)
         self._model = _Owned(handle, self._library.hpcsv_destroy)
@@ -58,7 +60,7 @@ class CompiledModel(PointwiseModel):
         layout = Layout(comm, sum(sizes), indices)
         require_cover(layout)
         super().__init__(layout, state, weights, positions)
-        self.identity = {**self.identity, "options": options}
+        self.identity = {**self.identity, "options": text, "library": comm.bcast(digest)}
 
     def forecast(self, state: Array, hours: float) -> Array:
         return self._advance("forecast", ctypes.c_double(hours), state)
@@ -103,7 +105,8 @@ class _Owned:
         weakref.finalize(self, lambda kept: free(handle), parent)
 
 
-def _load(path: Path) -> ctypes.CDLL:
+def _load(path: Path) -> tuple[ctypes.CDLL, str]:
+    """The library, and the digest of its file."""
     if not path.is_file():
         raise InputError(f"the library {path} does not exist: build it, or mend the path")
     try:
@@ -112,6 +115,9 @@ def _load(path: Path) -> ctypes.CDLL:
         raise InputError(
             f"the library cannot be loaded ({error}): build it as a shared library with this MPI"
         ) from None
+    digest = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
+    if _loaded.setdefault(path, digest) != digest:
+        raise InputError(f"{path.name} was rebuilt, but this process still runs the old one: start Python anew")
     if missing := [f"hpcsv_{name}" for name in _REQUIRED if not hasattr(library, f"hpcsv_{name}")]:
         raise InputError(f'{path.name} lacks {", ".join(missing)}: see hpcsv_model.h, and use bind(c) or extern "C"')
     if (version := library.hpcsv_interface_version()) != _VERSION:
@@ -119,7 +125,7 @@ def _load(path: Path) -> ctypes.CDLL:
     library.hpcsv_release.restype = library.hpcsv_destroy.restype = None
     if hasattr(library, "hpcsv_explain"):
         library.hpcsv_explain.restype = ctypes.c_char_p
-    return library
+    return library, digest
 
 
 def _namelist_value(key: str, value: Any) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsv.core.checks import _check_layout as check_layout
+from hpcsv.core.checks import check_layout
 from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array, Layout
 from hpcsv.core.norm import Norm
@@ -16,13 +16,11 @@ from hpcsv.core.region import Region
 DOUBLE = float(np.finfo(np.float64).eps)
 
 
-def signature(layout: Layout, vector: Array, precision: float = DOUBLE) -> str:
-    """Text that changes with the vector, but not with the ranks or with rounding of the size `precision`."""
-    digits = max(1, round(-0.55 * np.log10(precision)))
+def signature(layout: Layout, vector: Array) -> list[float]:
+    """Two numbers that change with the vector, and only by rounding with the ranks."""
     length = layout.norm(vector)
-    direction = layout.dot(layout.random(31), vector) / (length or 1.0)
-    # A length such as 1.5 could lie just where rounding turns; times π it does not.
-    return f"{np.pi * length:.{digits}e} {direction:.{digits}f}"
+    # They are compared relatively, so the offset keeps the second away from zero.
+    return [length, 10 * length + layout.dot(layout.random(31), vector)]
 
 
 def require_cover(layout: Layout) -> None:

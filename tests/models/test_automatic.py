@@ -1,4 +1,5 @@
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hpcsv.singular import solve
 from tests.models import lorenz96
 
 STATE = 2 + 4 * np.sin(np.arange(12.0))
-EXPECTED = np.linalg.svd(lorenz96.propagator(STATE, 6), compute_uv=False)[:3]
+EXPECTED = np.linalg.svd(lorenz96.propagator(STATE, 3), compute_uv=False)[:3]
 
 
 @pytest.fixture
@@ -27,25 +28,26 @@ def torch():
 
 
 def assert_exact(model, capfd):
-    assert [check for check in check_model(model, 6) if not check.passed] == []
-    assert solve(model, 3, 6).singular_values == pytest.approx(EXPECTED, rel=1e-10)
+    assert [check for check in check_model(model, 3) if not check.passed] == []
+    assert solve(model, 3, 3).singular_values == pytest.approx(EXPECTED, rel=1e-10)
     assert "precision" not in capfd.readouterr().err
 
 
-def assert_single(model, mend, capfd):
-    assert solve(model, 3, 6, tolerance=1e-4).singular_values == pytest.approx(EXPECTED, rel=1e-5)
+def assert_single(model, capfd):
+    assert solve(model, 3, 3, tolerance=1e-4).singular_values == pytest.approx(EXPECTED, rel=1e-5)
     assert "precision" not in capfd.readouterr().err
-    solve(model, 3, 6, tolerance=5e-6)
-    assert mend in capfd.readouterr().err
+    solve(model, 3, 3, tolerance=5e-6)
+    assert "single precision cannot reach" in capfd.readouterr().err
 
 
 def test_jax_supplies_tangent_and_adjoint(jax, comm, capfd):
+    @partial(jax.jit, static_argnums=1)
     def forecast(x, hours):
         return lorenz96.forecast(x.ravel(), hours, roll=jax.numpy.roll).reshape(3, 4)
 
     assert_exact(JaxModel(forecast, STATE.reshape(3, 4), comm=comm), capfd)
     jax.config.update("jax_enable_x64", False)
-    assert_single(JaxModel(forecast, STATE.reshape(3, 4), comm=comm), "jax_enable_x64", capfd)
+    assert_single(JaxModel(forecast, STATE.reshape(3, 4), comm=comm), capfd)
 
 
 def test_jax_needs_no_forward_mode(jax, comm):
@@ -62,7 +64,7 @@ def test_torch_supplies_tangent_and_adjoint(torch, comm, capfd):
 
     with torch.no_grad():
         assert_exact(TorchModel(forecast, torch.tensor(STATE), comm=comm), capfd)
-    assert_single(TorchModel(forecast, torch.tensor(STATE).float(), comm=comm), "torch.float64", capfd)
+    assert_single(TorchModel(forecast, torch.tensor(STATE).float(), comm=comm), capfd)
 
 
 def test_a_torch_network_gives_its_jacobian(torch, comm):

@@ -7,6 +7,7 @@ import pytest
 from hpcsv.core.checks import check_model
 from hpcsv.core.errors import ComputationError, InputError
 from hpcsv.core.region import Region
+from hpcsv.job.identity import changes
 from hpcsv.models.compiled import CompiledModel
 from hpcsv.singular import solve
 from tests.models import lorenz96
@@ -45,7 +46,8 @@ def test_the_fortran_model_is_lorenz_96(library, comm, ranks):
         inside = np.cos(2 * np.pi * np.arange(state.size) / state.size) > 0
         expected = np.linalg.svd(lorenz96.propagator(state, 20, forcing=7.5)[inside], compute_uv=False)
         assert values == pytest.approx(expected[:2], rel=1e-9)
-        assert identity == CompiledModel(library, comm, size=state.size, forcing=7.5).identity
+        alone = CompiledModel(library, comm, forcing=7.5, size=state.size)
+        assert changes(identity, alone.identity, alone) == []
 
 
 def test_a_trajectory_outlives_the_name_of_its_model(library, comm):

@@ -21,7 +21,7 @@ int hpcsv_interface_version(void);
 
 /* Make a model, and give the number of state entries on this rank.
  * `comm` is a Fortran handle; in C, use MPI_Comm_f2c(comm).
- * `options` are the job's keys in namelist form, such as "size=40, forcing=8.0, name='jet'". */
+ * `options` are the job's keys, sorted, in namelist form: "forcing=8.0, name='jet', size=40". */
 int hpcsv_create(int comm, const char *options, void **model, int64_t *local_size);
 
 /* Fill in the initial state. The other two arrays come filled, and may be left as they are.
