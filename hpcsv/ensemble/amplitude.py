@@ -8,14 +8,8 @@ import numpy as np
 from hpcsv.core.errors import ComputationError, InputError, suggest
 from hpcsv.core.layout import Array
 from hpcsv.core.model import GriddedModel
-from hpcsv.core.norm import Norm
 
 _MAX_TRIALS = 12
-
-
-def total_energy(rows: Array, energy: Norm) -> float:
-    """Σ xᵀEx over the rows. For a set of initial vectors, it is the expected energy of a draw from them."""
-    return float(energy.root.range.sum(np.sum(rows * energy.matrix.each(rows))))
 
 
 def scale_to_analysis_error(

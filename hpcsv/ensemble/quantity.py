@@ -23,7 +23,7 @@ class Quantity:
         self, model: Model, variable: str = "height", pressure_hpa: float = 500.0, region: Region | None = None
     ) -> None:
         region = region or Region()
-        self._comm = model.layout.comm
+        self.variable, self._comm = variable, model.layout.comm
         self._gridded = model if isinstance(model, GriddedModel) and variable != "state" else None
         if self._gridded is None:
             if variable != "state" or not region.everywhere:

@@ -1,0 +1,1 @@
+"""The table [ensemble] of a job: perturbing, forecasting and verifying."""
