@@ -28,3 +28,11 @@ def new_figure(
     if title:
         figure.suptitle(title, parse_math=False)
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def whole_number_ticks(*scales: Any) -> None:
+    """For axes that count something."""
+    from matplotlib.ticker import MaxNLocator
+
+    for scale in scales:
+        scale.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

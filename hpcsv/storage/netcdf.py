@@ -42,8 +42,8 @@ class Coordinate:
     name: str
     values: Array | Sequence[float]
     attributes: Attributes | None = None
-    along: str | None = None
-    """The dimension, for a further coordinate such as the singular value of each vector."""
+    along: str | tuple[str, ...] | None = None
+    """The dimensions of a further variable, such as the singular value of each vector."""
 
 
 def write_netcdf(
@@ -85,31 +85,40 @@ def write_netcdf(
 
 def write_netcdf_states(
     path: Path,
-    layout: Layout,
+    layout: Layout | Mapping[str, Layout],
     coordinates: Sequence[Coordinate],
     values: Source | Mapping[str, Source],
     attributes: Attributes | None = None,
+    extras: Sequence[Coordinate] = (),
 ) -> None:
-    """`write_netcdf` for a model without a grid: `values` gives local states, stored as state(leading..., entry)."""
+    """`write_netcdf` for a model without a grid: `values` gives local states, stored as state(leading..., entry).
+
+    `layout` may be a mapping with the names of `values`. `extras` are further small variables, whole on rank 0.
+    """
     sources = values if isinstance(values, Mapping) else {"": values}
-    exchange = BlockExchange(layout)
+    layouts = layout if isinstance(layout, Mapping) else dict.fromkeys(sources, layout)
+    exchanges = {name: BlockExchange(layouts[name]) for name in sources}
 
     def define(dataset: Any) -> None:
         leading = tuple(dataset.dimensions)
-        dataset.createDimension("entry", layout.size)
+        entries: dict[int, str] = {}
         for name in sources:
-            words = f"{name} perturbation" if name else "state"
-            _add_data(dataset, name or "state", (*leading, "entry"), {"long_name": f"{words} in the model's variables"})
+            if (size := layouts[name].size) not in entries:
+                entries[size] = dataset.createDimension(f"entry_{name}" if entries else "entry", size).name
+            described = {"long_name": f"{f'{name} perturbation' if name else 'state'} in the model's own variables"}
+            _add_data(dataset, name or "state", (*leading, entries[size]), described)
+        for each in extras:
+            _add_coordinate(dataset, each.name, each.values, each.attributes or {}, each.along)
 
     def store(dataset: Any, name: str, index: tuple[int, ...], part: tuple[range, Array]) -> None:
         block, numbers = part
         if block:
             dataset[name or "state"][(*index, slice(block.start, block.stop))] = numbers
 
-    with _writing(layout.comm, path, coordinates, attributes, define) as deliver:
+    with _writing(next(iter(layouts.values())).comm, path, coordinates, attributes, define) as deliver:
         for index in _indices(coordinates):
-            for name, source in sources.items():
-                deliver(store, name, index, part=(exchange.block, exchange.to_blocks(source(*index)[None])[0]))
+            for name, exchange in exchanges.items():
+                deliver(store, name, index, part=(exchange.block, exchange.to_blocks(sources[name](*index)[None])[0]))
 
 
 def _indices(coordinates: Sequence[Coordinate]) -> Iterator[tuple[int, ...]]:
@@ -191,11 +200,11 @@ def _runs(indices: Array) -> list[Array]:
     return [run for run in np.split(order, np.flatnonzero(np.diff(indices[order]) != 1) + 1) if run.size]
 
 
-def _add_coordinate(dataset: Any, name: str, values: Any, attributes: Attributes, along: str | None = None) -> None:
+def _add_coordinate(dataset: Any, name: str, values: Any, attributes: Attributes, along: Any = None) -> None:
     values = np.asarray(values)
     if along is None:
         dataset.createDimension(name, len(values))
-    variable = dataset.createVariable(name, "i4" if values.dtype.kind in "iub" else "f8", (along or name,))
+    variable = dataset.createVariable(name, "i4" if values.dtype.kind in "iub" else "f8", along or name)
     variable.setncatts(dict(attributes))
     variable[:] = values
 
