@@ -11,7 +11,7 @@ from hpcsv.core.errors import InputError
 from hpcsv.core.grid import UNITS, AnalysedField, Analysis
 from hpcsv.core.layout import Array
 from hpcsv.readers import gaps
-from hpcsv.readers.blocks import Member, OpenFile, Plane, require_total_size
+from hpcsv.readers.blocks import NO_LEVEL, Member, OpenFile, Plane, require_total_size
 from hpcsv.readers.catalogue import (
     Catalogue,
     Paths,
@@ -85,10 +85,7 @@ class FileAnalysis:
         blocks = self._catalogue.blocks[self._catalogue.resolve(variable)]
         subject = f"{blocks[0].path}: '{blocks[0].name}'"
         if variable not in GROUND and all(block.levels[0] is None for block in blocks):
-            raise InputError(
-                self._catalogue.unusable.get(variable)
-                or f"{subject} has no pressure level: give it a coordinate with the units 'hPa' or 'Pa'"
-            )
+            raise InputError(self._catalogue.unusable.get(variable) or f"{subject} {NO_LEVEL}")
         chosen = f"{self.time}" + ("" if self.member is None else f", member {self.member}")
         raise InputError(f"{subject} is missing for {chosen}: add a file that holds it, or choose another")
 

@@ -11,6 +11,7 @@ from hpcsv.core.layout import Array
 
 MAX_PLANE_POINTS = 15_000_000  # ECMWF's O1280 grid, filled out, has 13.2 million
 MAX_VALUES = 250_000_000
+NO_LEVEL = "has no pressure level: give it a coordinate with the units 'hPa' or 'Pa'"
 
 Member = int | str
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import mmap
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ import numpy as np
 from hpcsv.core.errors import InputError
 from hpcsv.core.grid import GRAVITY, UNITS
 from hpcsv.readers import cf_axes
-from hpcsv.readers.blocks import Block, Contents, OpenFile, Plane, require_plane_size
+from hpcsv.readers.blocks import NO_LEVEL, Block, Contents, OpenFile, Plane, require_plane_size
 from hpcsv.readers.cf_axes import ABSENT, Axis, attribute, unpacked
 from hpcsv.readers.conventions import GROUND, NAMES, STANDARD_NAMES, conversion
 
@@ -37,7 +38,8 @@ def scan_netcdf(path: Path) -> Contents:
     """List the fields from the coordinates alone."""
     contents = Contents()
     with _opened(path) as dataset:
-        _require_complete(path, dataset)
+        if _is_cut_short(path, dataset):
+            raise InputError(f"{path} is cut short: fetch it again")
         axes: dict[tuple[str, ...], Axis | None] = {}  # variables share coordinates, and long time axes are slow
         for variable in dataset.variables.values():
             if variable.dtype is str or getattr(variable.dtype, "kind", "") not in "iuf" or variable.ndim == 0:
@@ -46,7 +48,9 @@ def scan_netcdf(path: Path) -> Contents:
             if variable.name in dataset.dimensions or (variable.ndim == 1 and ours not in UNITS):
                 continue
             try:
-                contents.blocks.append(_block(path, dataset, variable, ours, axes))
+                contents.blocks.append(block := _block(path, dataset, variable, ours, axes))
+                if block.variable not in (ours, "zs"):
+                    raise InputError(NO_LEVEL)
             except InputError as error:
                 contents.unusable.setdefault(ours, f"{path}: '{variable.name}' {error}")
     # A file may hold a quantity twice, like u and a perturbation of it with one standard name. The usual name wins.
@@ -57,26 +61,27 @@ def scan_netcdf(path: Path) -> Contents:
     return contents
 
 
-def _require_complete(path: Path, dataset: Any) -> None:
-    """NetCDF 3 gives zeros past the end of a file that was cut short, so compare its size with what it must hold."""
-
-    def padded(size: int) -> int:
-        return -(-size // 4) * 4
-
-    def attributes(owner: Any) -> int:
-        values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-        sizes = {
-            name: len(value) if isinstance(value, str) else np.asarray(value).nbytes for name, value in values.items()
-        }
-        return sum(12 + padded(len(name)) + padded(size) for name, size in sizes.items())
-
-    if dataset.data_model.startswith("NETCDF3"):
-        least = 32 + attributes(dataset) + sum(8 + padded(len(name)) for name in dataset.dimensions)
-        for name, variable in dataset.variables.items():
-            least += 28 + padded(len(name)) + 4 * variable.ndim + attributes(variable)
-            least += math.prod(variable.shape) * variable.dtype.itemsize
-        if (size := path.stat().st_size) < least:
-            raise InputError(f"{path} is cut short, with {size:,} of at least {least:,} bytes: fetch it again")
+def _is_cut_short(path: Path, dataset: Any) -> bool:
+    """Past the end of a file NetCDF 3 gives zeros, but past the end of the same file mapped into memory it fails."""
+    if not dataset.data_model.startswith("NETCDF3"):
+        return False
+    sizes = (math.prod(variable.shape) * variable.dtype.itemsize for variable in dataset.variables.values())
+    if sum(sizes) > path.stat().st_size:
+        return True
+    try:
+        with path.open("rb") as file:
+            mapped = type(dataset)("mapped", memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    except OSError:  # so also for a sound file that is mostly header
+        return False
+    with mapped:
+        mapped.set_auto_maskandscale(False)
+        try:
+            for variable in mapped.variables.values():
+                if 0 not in variable.shape:
+                    variable[(-1,) * variable.ndim]
+        except RuntimeError:
+            return True
+    return False
 
 
 def _identify(variable: Any) -> str:

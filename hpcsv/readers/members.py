@@ -2,8 +2,9 @@
 
 import dataclasses
 import datetime
-from collections import Counter
+from collections import defaultdict
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -18,23 +19,22 @@ from hpcsv.readers.text import listing
 def read_ensemble(paths: Paths) -> "EnsembleFiles":
     """The ensemble in one or more NetCDF or GRIB files. Fields are read when they are asked for.
 
-    Files that do not number their members are taken as one member each, in the order given.
+    Files that do not tell their members apart by number are taken as one member each, in the order given.
     The call is not collective: each rank that makes it reads the files, and meets the same errors.
     """
     contents = scan(paths)
-    if all(block.members[0] is None for block in contents.blocks):
+    if len({member for block in contents.blocks for member in block.members} - {None}) < 2:
         contents.blocks = _numbered(contents.blocks)
     return EnsembleFiles(Catalogue(contents))
 
 
 def _numbered(blocks: list[Block]) -> list[Block]:
     """The n-th file that holds a field holds member n of it."""
-    seen: Counter[object] = Counter()
+    files: dict[object, dict[Path, int]] = defaultdict(dict)
     numbered = []
     for block in blocks:
-        key = block.variable, tuple(block.times), frozenset(block.levels)
-        numbered.append(dataclasses.replace(block, members=[seen[key]]))
-        seen[key] += 1
+        holders = files[block.variable, tuple(block.times), frozenset(block.levels)]
+        numbered.append(dataclasses.replace(block, members=[holders.setdefault(block.path, len(holders))]))
     return numbered
 
 

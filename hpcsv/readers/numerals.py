@@ -41,7 +41,7 @@ def parse_number(text: str, mark: str | None, small: bool = False) -> float:
             raise ValueError(f"may mean {whole} or {decimal:g}: use one decimal mark and no thousands separators")
     elif grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
-    text = re.sub(r"(?<=\d)d(?=[+-]?\d)", "e", text).replace(",", ".")  # Fortran writes 1.5D+02
+    text = text.replace(",", ".").replace("d", "e")  # Fortran writes 1.5D+02
     if not _PLAIN.fullmatch(text) or math.isinf(value := float(text)):
         raise ValueError("is not a finite number: write one such as -12.5")
     return value

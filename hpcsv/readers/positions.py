@@ -34,8 +34,10 @@ def read_angle(table: Table, name: str) -> Array:
     if not is_angle(table.units(name), towards):
         table.fail_units(name, f"degrees {towards}")
 
+    with_hemisphere = re.compile(rf"([\d.,]+) ?°? ?([{letters}])")
+
     def parse(text: str) -> float:
-        if lettered := re.fullmatch(rf"([\d.,]+) ?°? ?([{letters}])", text):
+        if lettered := with_hemisphere.fullmatch(text):
             return table.number(name, lettered[1]) * (1 if lettered[2] == letters[0] else -1)
         return table.number(name, text.removesuffix("°"))
 

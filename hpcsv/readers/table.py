@@ -24,6 +24,7 @@ MAX_ROWS = 1_000_000
 MAX_TITLE_LINES = 200
 
 _DELIMITERS = ",;\t| "
+_TOTALS = {"total", "totals", "grand total", "sum", "average", "mean"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,})")
 
 
@@ -53,6 +54,8 @@ class Table:
         self.path, self._columns = path, columns
         lines = text.split("\n")
         start, self._delimiter, header = _find_header(path, lines, columns, required)
+        if len(lines) - lines.count("") - start - 1 > MAX_ROWS:
+            raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows: thin or split it")
         self.headings = _headings(header, columns, f"{path}, line {start + 1}")
         self._others = [cell for at, cell in enumerate(header) if cell and at not in self._indices()]
         self.lines: list[int] = []
@@ -62,6 +65,8 @@ class Table:
         self._read_units_row()
         if not self._rows:
             raise InputError(f"{path} has no rows below its header in line {start + 1}: add some")
+        if _TOTALS & set(map(tidy, self._rows[-1])):
+            raise InputError(f"{path}, line {self.lines[-1]} is a row of totals: remove it")
 
     def _indices(self) -> set[int]:
         return {heading.index for heading in self.headings.values()}
@@ -75,15 +80,13 @@ class Table:
             if cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cells[0]):
                 commented += [line] * (len(cells) >= width and self._delimiter != " ")
                 continue
-            if any("\n" in cell and cell.count(self._delimiter) >= width - 1 for cell in cells):
+            if "\n" in "".join(cells) and max(cell.count(self._delimiter) for cell in cells) >= width - 1:
                 raise InputError(f"{self.path}, line {line}: a quotation mark swallows the rows after it: close it")
             if len(cells) < width or any(cells[width:]):
                 mend = "give every row all cells, empty or not"
                 if len(cells) > width:
                     mend = f"put cells that hold '{self._delimiter}' in quotes, and head every column"
                 raise InputError(f"{self.path}, line {line} has {len(cells)} cells, but the header has {width}: {mend}")
-            if len(self._rows) == MAX_ROWS:
-                raise InputError(f"{self.path} has more than the limit of {MAX_ROWS:,} rows: thin or split it")
             self.lines.append(line)
             self._rows.append(cells)
         if commented:
@@ -93,7 +96,8 @@ class Table:
         """A first row with units where the numbers belong."""
         numeric = {name: heading for name, heading in self.headings.items() if self._columns[name].numeric}
         units = {name: self._rows[0][it.index].strip("()[]") for name, it in numeric.items()} if self._rows else {}
-        if any(map(is_unit, units.values())) and not any(re.match(r"[-+.]?\d", cell) for cell in units.values()):
+        looks_like_units = any(map(is_unit, units.values())) or set(units.values()) == {"-"}
+        if looks_like_units and not any(re.match(r"[-+.]?\d", cell) for cell in units.values()):
             for name, heading in self.headings.items():
                 given = self._rows[0][heading.index].strip("()[]")
                 if tidy(given) in BLANKS:
@@ -133,7 +137,11 @@ class Table:
 
     def number(self, name: str, text: str) -> float:
         """One tidy cell of a column, by the table's decimal mark."""
-        return parse_number(text, self._mark, self._columns[name].small)
+        small = self._columns[name].small
+        try:
+            return parse_number(text, None, small)
+        except ValueError:  # finding the mark takes a pass over the whole table, which few cells need
+            return parse_number(text, self._mark, small)
 
     def numbers(self, name: str) -> Array:
         """A column's numbers, NaN where blank or absent."""

@@ -96,16 +96,12 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _decode_legacy(path: Path, data: bytes) -> str:
-    """Lines that are not UTF-8, as Windows-1252. Code pages agree on ASCII, so only names can come out wrong."""
-    lines, doubtful = [], ""
-    for number, raw in enumerate(data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True), 1):
-        try:
-            line = raw.decode("utf-8")
-        except UnicodeDecodeError:
-            line = raw.decode("cp1252", errors="replace")
-            if not doubtful and (word := re.search(r"\w*[^\x00-\x7f]\w*", line.partition("#")[0])):
-                doubtful = f"'{word[0]}' in line {number}"
-        lines.append(line)
-    if doubtful and b"\0" not in data:
-        note(f"{path} is not UTF-8 and was read as Windows-1252; if {doubtful} is wrong, save it as UTF-8")
-    return "".join(lines)
+    """Bytes that are not UTF-8, as Windows-1252. Code pages agree on ASCII, so only names can come out wrong."""
+    letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+    text = data.decode("utf-8", "surrogateescape")
+    for number, line in enumerate(text.splitlines() if b"\0" not in data else [], 1):
+        if word := re.search(r"\w{0,20}[\udc80-\udcff][\w\udc80-\udcff]{0,20}", line.partition("#")[0]):
+            doubtful = f"'{word[0].translate(letters)}' in line {number}"
+            note(f"{path} is not UTF-8 and was read as Windows-1252; if {doubtful} is wrong, save it as UTF-8")
+            break
+    return text.translate(letters)

@@ -167,6 +167,7 @@ BAD = {
     "not pressures": lambda state: with_units(state, level="m"),
     "correct the units of 'level'": lambda state: with_units(state.assign_coords(level=[2e4, 5e4, 8e4]), level="hPa"),
     "has no pressure level": lambda state: state.isel(level=0, drop=True),
+    "'uwnd' has no pressure level": lambda state: state.isel(level=0, drop=True).rename(u="uwnd"),
     "is on 500, 800 hPa, too far from the 200 hPa": lambda state: state.isel(level=[1, 2]),
     "dimension 'run' of length 2": lambda state: state.expand_dims(run=2),
     "not on a latitude-longitude grid": lambda state: state.drop_vars("latitude"),
@@ -195,7 +196,7 @@ def test_bad_files(tmp_path, kind):
     with pytest.raises(InputError, match="is a folder"):
         open_analysis(tmp_path)
     for content, cause in [
-        (path.read_bytes()[:-40], "cut short"),
+        (path.read_bytes()[:-8], "cut short"),
         (b"<html>", "neither NetCDF nor GRIB"),
         (b"", "empty"),
     ]:

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hpcsv import Region
+from hpcsv.models import QuasiGeostrophic
 from hpcsv.readers import open_analysis
+from hpcsv.singular import solve
+from tests.readers.files import GRAVITY, saved
 from tests.readers.rewriting import CONVENTIONS
 from tests.support import data_file
 
@@ -40,3 +44,38 @@ def test_same_fields(name, state, rewritten):
         original.field(variable, LEVELS)
     if CONVENTIONS[name].error == 0:
         assert analysis.digest() == original.digest()
+
+
+def leading(analysis):
+    model = QuasiGeostrophic(truncation=21, time_step=3600, analysis=analysis)
+    return solve(model, 3, 48, Region(lat=(30, 90))).singular_values
+
+
+@pytest.fixture(scope="module")
+def reference():
+    values = leading(open_analysis(data_file("ecmwf-2005-01-23-3lev.nc")))
+    np.testing.assert_allclose(values, [8.45227, 7.16982, 6.78401], rtol=1e-3)  # from an independent JAX program
+    return values
+
+
+@pytest.mark.parametrize("name", CONVENTIONS)
+def test_same_singular_values(name, rewritten, reference):
+    rounding = CONVENTIONS[name].error / 100  # against winds of tens of m/s
+    np.testing.assert_allclose(leading(rewritten(name)), reference, rtol=max(rounding, 1e-11))
+
+
+def test_gaps_below_the_real_ground_change_little(state, reference, tmp_path):
+    ground = xr.load_dataset(data_file("orography.nc")).orog
+    ground = ground.sel(lat=state.latitude, lon=state.longitude, method="nearest").reset_coords(drop=True)
+    holed = state.where((ground < 1950) | (state.level < 800))
+    assert holed.u.isnull().sum() > 2000
+    np.testing.assert_allclose(leading(open_analysis(saved(holed, tmp_path / "a.nc"))), reference, rtol=0.01)
+
+
+def test_geopotential_without_wind_gives_similar_growth(tmp_path):
+    pytest.importorskip("eccodes")
+    analysis = open_analysis(data_file("gfs-2011-01-10-f120.grib2"))
+    z = analysis.field("z", LEVELS)
+    heights = xr.DataArray(z.values / GRAVITY, {"level": LEVELS, "lat": z.lat, "lon": z.lon}, attrs={"units": "m"})
+    balanced = open_analysis(saved(heights.to_dataset(name="hgt"), tmp_path / "a.nc"))
+    np.testing.assert_allclose(leading(balanced), leading(analysis), rtol=0.1)  # linear balance is no closer

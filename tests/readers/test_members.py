@@ -5,7 +5,9 @@ import pytest
 import xarray as xr
 
 from hpcsv.core.errors import InputError
+from hpcsv.models import QuasiGeostrophic
 from hpcsv.readers import open_analysis, read_ensemble
+from hpcsv.storage.netcdf import Coordinate, write_netcdf
 from tests.readers.files import HALF_DAY, flow, saved, small_state
 from tests.support import data_file
 
@@ -46,10 +48,23 @@ def test_regional_grid_across_greenwich_with_any_variable(tmp_path):
     np.testing.assert_array_equal(files.field("MSL", time=0), files.field("temperature", 200, 0))
 
 
-def test_one_file_a_member(tmp_path):
+@pytest.mark.parametrize("label", [{}, {"number": 0}])
+def test_one_file_a_member(tmp_path, label):
     for member in range(3):
-        saved(ensemble().isel(member=member), tmp_path / f"member{member}.nc")
+        saved(ensemble().isel(member=member).assign_coords(label), tmp_path / f"member{member}.nc")
     assert_is_the_ensemble(read_ensemble(tmp_path / "member*.nc"))
+
+
+def test_our_own_files_are_read_back(tmp_path, comm):
+    model = QuasiGeostrophic(comm, truncation=21)
+    values = np.random.default_rng(0).normal(size=(3, 2, *model.grid.shape(len(model.fields))))
+    axes = [Coordinate("member", [0, 1, 2]), Coordinate("time", [0.0, 6.0], {"units": "hours since 2005-01-23"})]
+    write_netcdf(tmp_path / "a.nc", model.grid, model.fields, axes, lambda member, time: values[member, time])
+    files = read_ensemble(tmp_path / "a.nc")
+    np.testing.assert_allclose(files.lat, model.grid.lat, atol=1e-12)
+    for index, field in enumerate(model.fields):
+        read = files.field(field.variable, field.pressure_hpa, 6)
+        np.testing.assert_array_equal(read[:, model.grid.rows], values[:, 1, index])
 
 
 def test_lead_times_without_a_date(tmp_path):

@@ -92,6 +92,7 @@ BAD = {
     "'lat' and 'Latitude' both give lat": CLEAN.replace("family", "Latitude"),
     "line 2 has 12 cells, but the header has 8": CLEAN.replace(".", ","),
     "line 4 has 7 cells": CLEAN.replace(",100,", ","),
+    "line 5 is a row of totals": CLEAN + "85.625,125.25,2000,Total,102.5,,,",
     "line 2: a quotation mark": CLEAN.replace("Météo", '"Météo'),
     "line 3: pressure_hpa = '1.000' may mean 1000 or 1:": GERMAN.replace(";1000;", ";1.000;"),
     "line 2: error = '1,500' may mean 1500 or 1.5": "lat;lon;p;variable;error\n5;5;500;z;1,500",
