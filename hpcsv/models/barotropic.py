@@ -1,7 +1,8 @@
 """The doubly periodic barotropic β-plane model of Bishop, Etherton and Majumdar (2001), section 4a."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ WEST = -100.0
 BETA = 2 * 7.292e-5 * math.cos(math.radians(20)) / 6.371e6
 TRUNCATIONS = range(2, 342)
 _STRIPS = ((10.0, 1.5, 1.3e-4), (42.0, 4.0, 0.3e-4))  # centre and half width in degrees, vorticity in 1/s
-_NOISE = 3e-6  # root-mean-square vorticity that sets off the instability, in 1/s
+_NOISE = 2e-7  # the size of the vorticity that sets off the instability, in 1/s
 _NOISE_TRUNCATION = 8
 
 
@@ -42,7 +43,7 @@ class Barotropic:
         time_step: float | None = None,
         *,
         beta: float = BETA,
-        relaxation_days: float = 10.0,
+        relaxation_days: float = 2.0,
         diffusion_hours: float = 6.0,
         spin_up_days: float = 5.0,
         spin_up_truncation: int | None = None,
@@ -73,7 +74,7 @@ class Barotropic:
         self.energy = Norm(
             Operator.diagonal(self.layout, root), Operator.diagonal(self.layout, 1 / root), identity={"norm": "energy"}
         )
-        self.identity = {
+        self.identity: Mapping[str, Any] = {
             "kind": "barotropic",
             "truncation": truncation,
             "time_step": float(self.time_step),
@@ -184,13 +185,17 @@ class Barotropic:
         return profile[:, None] * (transform.columns == 0)
 
     def _noise(self, seed: int) -> Array:
-        """White noise in the largest scales, the same at every truncation that holds them."""
+        """Noise in the largest scales, the same at every truncation that holds them.
+
+        It is weak in the longest zonal waves, which would make the vortices pair as soon as they form.
+        """
         transform, modes = self._transform, 2 * _NOISE_TRUNCATION + 1
         drawn = np.random.RandomState(seed).standard_normal((modes, modes)) * _NOISE / modes  # a stream that is frozen
         noise = np.zeros((transform.modes, transform.columns.size))
         held = transform.columns < modes
         noise[:modes, held] = drawn[: transform.modes, transform.columns[held]]
-        return transform.pack(noise)
+        waves = (transform.columns + 1) // 2
+        return transform.pack(noise * np.minimum(waves / 4, 1) ** 8)
 
     def _truncated(self, finer: "Barotropic") -> Array:
         """The initial state of a model of higher truncation, without the waves that this one lacks."""

@@ -12,7 +12,7 @@ class Settings:
     truncation: int = 21
     time_step: float | None = None
     beta: float = BETA
-    relaxation_days: float = 10.0
+    relaxation_days: float = 2.0
     diffusion_hours: float = 6.0
     spin_up_days: float = 5.0
     spin_up_truncation: int | None = None
