@@ -94,6 +94,14 @@ class Perturbations:
         """A map (row, column) on every rank, from each rank's rows of it."""
         return self.grid.layout(1).gather(local.ravel()).reshape(self.grid.lat.size, self.grid.lon.size)
 
+    def variance(self, weights: Mapping[Field, float], hours: float, covariance: Array) -> Array:
+        """The map of the weighted sum over fields of the diagonal of Z `covariance` Zᵀ."""
+        local = np.zeros(self.grid.shape(1)[1:])
+        fields = self._fields_at(hours, [self.fields.index(field) for field in weights])
+        for weight, values in zip(weights.values(), fields, strict=True):
+            local += weight * np.sum((values[..., : self.count] @ covariance) * values[..., : self.count], axis=-1)
+        return self.whole(local)
+
     def verification(
         self, weights: Mapping[Field, float], hours: float, region: Region = Region(), of_mean: bool = False
     ) -> Array:

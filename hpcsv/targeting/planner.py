@@ -94,7 +94,8 @@ class Planner:
         """Greedy serial choice: the best candidate, then the best given that one, and so on, with what each adds."""
         if not 0 <= count <= len(candidates):
             raise InputError(f"{count} cannot be chosen from {len(candidates)} candidates: choose fewer")
-        planner, chosen, gains = self, [], []
+        planner, gains = self, []
+        chosen: list[int] = []
         for _ in range(count):
             reductions = planner.rank(candidates)
             reductions[chosen] = -1
@@ -119,8 +120,7 @@ class Planner:
 
     def signal_variance(self, transform: Transform, field: Field, hours: float) -> Array:
         """The map of the diagonal of the signal covariance. Bishop's equation 17b."""
-        values = self.perturbations.values(field, hours) @ self.root
-        return self.perturbations.whole(np.sum((values @ transform.signal) * values, axis=-1))
+        return self.perturbations.variance({field: 1.0}, hours, self.root @ transform.signal @ self.root.T)
 
     def signal_covariance(self, transform: Transform, points: Observations) -> Array:
         """The signal covariance between any variables, places and times. Bishop's equation 17b."""
@@ -204,7 +204,7 @@ class Planner:
             with failing_together(self.comm):
                 if len(table):
                     observed = self._whitened(observed, table, np.arange(len(table))[None], reasons, correlation)[0]
-                    factor = np.linalg.qr(np.vstack([factor, observed @ self.root]), mode="r")
+                    factor = np.asarray(np.linalg.qr(np.vstack([factor, observed @ self.root]), mode="r"))
         return np.vstack(self.comm.allgather(factor))
 
     def _whitened(

@@ -74,7 +74,9 @@ def ensemble_perturbations(ensemble: Ensemble, comm: Comm | None = None, inflati
 
     Levels share the energy equally.
     """
-    comm, lat, lon = world(comm), ensemble.lat, ensemble.lon
+    comm = world(comm)
+    with failing_together(comm):
+        lat, lon = ensemble.lat, ensemble.lon
     if min(lat.size, lon.size) < 2 or np.ptp(np.diff(lon)) > 1e-2 * (lon[1] - lon[0]):
         raise InputError("the ensemble needs at least 2 by 2 points, at evenly spaced longitudes: regrid it")
     area = np.cos(np.radians(lat)) * np.gradient(lat)

@@ -73,7 +73,7 @@ class _Search:
 
     def __init__(self, observed: Array, verification: Array, distances: Array, range_km: float, sondes: int) -> None:
         if observed.shape[1] > observed.shape[2]:  # only SᵀS matters, so K rows do for a deep sounding
-            observed = np.linalg.qr(observed, mode="r")
+            observed = np.asarray(np.linalg.qr(observed, mode="r"))
         self.observed, self.verification, self.distances = observed, verification, distances
         self.range_km, self.sondes = range_km, sondes
 
