@@ -79,16 +79,12 @@ def say_table(arguments: Arguments, header: Sequence[str], rows: Iterable[Sequen
 
 def save_figure(arguments: Arguments, name: str, draw: Callable[[], Any]) -> None:
     """On rank 0, write the figure that `draw` returns to OUTPUT/NAME.png. `draw` must make no collective call."""
-    if WORLD.rank != 0:
-        return
-    path = arguments.output / f"{name}.png"
-    try:
-        arguments.output.mkdir(parents=True, exist_ok=True)
-        draw().savefig(path)
-    except (hpcsv.HpcsvError, OSError) as error:  # the numbers are still worth having
-        print(f"{path} was not written: {error}", file=sys.stderr)
-    else:
-        say(arguments, f"Wrote {path}")
+    _save(arguments, f"{name}.png", lambda path: draw().savefig(path))
+
+
+def save_json(arguments: Arguments, name: str, result: Mapping[str, Any]) -> None:
+    """On rank 0, write OUTPUT/NAME.json."""
+    _save(arguments, f"{name}.json", lambda path: path.write_text(json.dumps(_plain(result)), encoding="utf-8"))
 
 
 def run(parser: argparse.ArgumentParser, main: Callable[[Arguments], Mapping[str, Any]]) -> None:
@@ -107,6 +103,19 @@ def run(parser: argparse.ArgumentParser, main: Callable[[Arguments], Mapping[str
         WORLD.Abort(1)  # the other ranks may be waiting for this one
     if WORLD.rank == 0 and arguments.json:
         print(json.dumps(_plain(result)))
+
+
+def _save(arguments: Arguments, name: str, write: Callable[[Path], Any]) -> None:
+    if WORLD.rank != 0:
+        return
+    path = arguments.output / name
+    try:
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        write(path)
+    except (hpcsv.HpcsvError, OSError) as error:  # the numbers are still worth having
+        print(f"{path} was not written: {error}", file=sys.stderr)
+    else:
+        say(arguments, f"Wrote {path}")
 
 
 def _cell(value: Any) -> str:

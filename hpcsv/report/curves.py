@@ -1,5 +1,7 @@
 """Line plots of a stage: growth, convergence, and where its vectors keep their energy."""
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
@@ -32,9 +34,10 @@ def draw_growth(name: str, values: Array, residuals: Array, tolerance: float, hi
 
 
 def energy_curves(stage: StageVectors) -> Drawing:
-    """The mean share of a vector's energy by total wavenumber, level and variable, as far as the model has these."""
+    """The mean share of a vector's energy by wavenumber, level and variable, as far as the model has these."""
     model, spherical = stage.model, isinstance(stage.model, SphericalModel)
-    spectra = {time: _mean_share(energy_spectrum(model, stage.rows[time])) for time in TIMES if spherical}
+    by_scale = energy_spectrum if spherical else _zonal_spectrum
+    spectra = {time: _mean_share(by_scale(model, stage.rows[time])) for time in TIMES}
     profiles, parts = {}, {}
     for time in TIMES:
         pressures, by_level = energy_by_level(model, stage.rows[time])
@@ -43,8 +46,9 @@ def energy_curves(stage: StageVectors) -> Drawing:
 
     def spectrum(axes: Axes) -> None:
         for time, shares in spectra.items():
-            axes.plot(np.arange(1, shares.size), shares[1:], color=_COLOURS[time])
-        axes.set(xlabel="total wavenumber", ylabel="% of the energy", ylim=(0, None))
+            axes.plot(shares, color=_COLOURS[time], label=time)
+        axes.set(xlabel=f"{'total' if spherical else 'zonal'} wavenumber", ylabel="% of the energy", ylim=(0, None))
+        axes.legend(frameon=False)
         whole_number_ticks(axes.xaxis)
 
     def profile(axes: Axes) -> None:
@@ -55,13 +59,12 @@ def energy_curves(stage: StageVectors) -> Drawing:
     def bars(axes: Axes) -> None:
         places = np.arange(len(by_variable))
         for shift, (time, shares) in zip((-0.2, 0.2), parts.items(), strict=True):
-            axes.bar(places + shift, shares, 0.4, color=_COLOURS[time], label=time)
+            axes.bar(places + shift, shares, 0.4, color=_COLOURS[time])
         axes.set_xticks(places, [name.replace("_", "\n") for name in by_variable], parse_math=False)
         axes.set_ylabel("% of the energy")
-        axes.legend(frameon=False)
 
     def draw() -> Figure:
-        panels = [spectrum] * spherical + [profile] * (pressures.size > 1) + [bars]
+        panels = [spectrum] + [profile] * (pressures.size > 1) + [bars] * (len(by_variable) > 1)
         figure, axes = new_figure(1, len(panels), panel=(3.6, 3.1), title=f"{stage.name}: distribution of energy")
         for panel, place in zip(panels, axes[0], strict=True):
             panel(place)
@@ -86,6 +89,16 @@ def entry_curves(stage: StageVectors, count: int) -> Drawing:
         return figure
 
     return draw
+
+
+def _zonal_spectrum(model: Any, states: Array) -> Array:
+    """The energy by zonal wavenumber, for a gridded model without spherical harmonics."""
+    grid, fields = model.grid, [field for field in model.fields if field.energy_weight]
+    to_grid, columns = model.to_grid(fields), grid.lon.size
+    weights = np.outer([field.energy_weight for field in fields], grid.weights[grid.rows])
+    waves = (np.fft.fft((to_grid @ state).reshape(grid.shape(len(fields))), norm="forward") for state in states)
+    size = np.minimum(np.arange(columns), columns - np.arange(columns))
+    return model.layout.sum(np.array([np.bincount(size, np.tensordot(weights, abs(each) ** 2)) for each in waves]))
 
 
 def _mean_share(energies: Array) -> Array:

@@ -8,13 +8,11 @@ Figure: TypeAlias = Any  # Matplotlib is optional, so its types cannot be import
 Axes: TypeAlias = Any
 
 
-def require_matplotlib() -> Any:
-    """Matplotlib's class of figures, or a message that says how to get it."""
+def require_matplotlib() -> None:
     try:
-        from matplotlib.figure import Figure as MatplotlibFigure
+        import matplotlib.figure  # noqa: F401
     except ImportError:
         raise InputError("figures need Matplotlib: install it with 'pip install matplotlib'") from None
-    return MatplotlibFigure
 
 
 def new_figure(
@@ -24,7 +22,10 @@ def new_figure(
 
     The title is plain text. Write the figure with its `savefig`.
     """
-    figure = require_matplotlib()(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained", dpi=100)
+    require_matplotlib()
+    from matplotlib.figure import Figure as Sheet
+
+    figure = Sheet(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained", dpi=100)
     if title:
         figure.suptitle(title, parse_math=False)
     return figure, figure.subplots(rows, columns, squeeze=False)

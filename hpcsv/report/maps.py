@@ -179,15 +179,6 @@ def draw_map(
     return drawn
 
 
-def view_of(lat: Array, densities: Array) -> Region:
-    """A polar cap that holds nearly all of each density (map, latitude, longitude), or else the globe."""
-    by_row = np.nansum(densities, axis=2) * np.cos(np.radians(lat))
-    for cap in ((20, 90), (-90, -20), (0, 90), (-90, 0)):
-        if np.all(by_row @ ((lat >= cap[0]) & (lat <= cap[1])) >= 0.9 * by_row.sum(axis=1)):
-            return Region(cap)
-    return _EVERYWHERE
-
-
 def colour_scale(values: Array, limit: float | None = None) -> dict[str, Any]:
     """Keywords for `contourf`: blue to red about zero for a field with both signs, else from zero."""
     finite = values[np.isfinite(values)]

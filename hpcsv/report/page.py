@@ -34,11 +34,22 @@ pre { background: #f4f6f8; padding: .8rem; overflow-x: auto }
 """
 
 
+def write_png(path: Path, drawing: Drawing) -> bytes:
+    """For one rank. Returns what it wrote."""
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        drawing().savefig(picture, format="png", bbox_inches="tight")
+    with replacing(path) as temporary:
+        temporary.write_bytes(picture.getvalue())
+    return picture.getvalue()
+
+
 class Page:
     """All ranks add the same parts in the same order, and rank 0 draws and writes."""
 
     def __init__(self, comm: Comm, folder: Path, title: str) -> None:
-        on_root(comm, lambda: require_matplotlib() and None)
+        on_root(comm, require_matplotlib)
         self._comm, self._folder, self._title = comm, folder, title
         self._headings: list[str] = []
         self._parts: list[str] = []
@@ -71,13 +82,8 @@ class Page:
         """Write NAME.png, and put a copy in the page."""
 
         def add() -> None:
-            picture = io.BytesIO()
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-                drawing().savefig(picture, format="png", bbox_inches="tight")
-            with replacing(self._folder / (re.sub(r"[^\w .+-]", "_", name) + ".png")) as temporary:
-                temporary.write_bytes(picture.getvalue())
-            source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+            picture = write_png(self._folder / (re.sub(r"[^\w .+-]", "_", name) + ".png"), drawing)
+            source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
             text = escape(caption)
             self._parts.append(f'<figure><img alt="{text}" src="{source}"><figcaption>{text}</figcaption></figure>')
 

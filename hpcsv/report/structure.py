@@ -11,9 +11,10 @@ from hpcsv.core.layout import Array
 from hpcsv.core.model import GriddedModel
 from hpcsv.core.region import Region
 from hpcsv.report.figure import Axes, Figure, new_figure
-from hpcsv.report.maps import add_colour_bar, colour_scale, draw_map, latitude_label, longitude_label, view_of
+from hpcsv.report.maps import add_colour_bar, colour_scale, draw_map, latitude_label, longitude_label
 from hpcsv.report.opening import TIMES, StageVectors
 from hpcsv.report.page import Drawing
+from hpcsv.report.views import panel_for, view_of
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Shown:
         return UNITS.get(self.level.variable, "model units")
 
     def __str__(self) -> str:
-        place = f"{self.level.pressure_hpa:.0f} hPa" if self.level.sigma is None else f"σ = {self.level.sigma:.3g}"
+        place = f"{self.level.pressure_hpa:.0f} hPa" if self.level.sigma is None else f"sigma {self.level.sigma:.3g}"
         return f"{self.level.variable} at {place}" if len(self.column) > 1 else self.level.variable
 
 
@@ -49,7 +50,7 @@ def vector_maps(stage: StageVectors, count: int, shown: Shown) -> Drawing:
 
     def draw() -> Figure:
         view = _view(stage, np.concatenate([*maps.values()]) ** 2)
-        figure, axes = new_figure(count, 2, panel=_panel(view), title=f"{stage.name}: {shown}")
+        figure, axes = new_figure(count, 2, panel=panel_for(view, 5.4), title=f"{stage.name}: {shown}")
         for column, time in enumerate(TIMES):
             for number, values in enumerate(maps[time]):
                 title = stage.label(number, time)
@@ -73,7 +74,9 @@ def energy_maps(stage: StageVectors) -> Drawing:
 
     def draw() -> Figure:
         view = _view(stage, energies)
-        figure, axes = new_figure(1, 2, panel=_panel(view), title=f"{stage.name}: energy of all {shares.size} vectors")
+        figure, axes = new_figure(
+            1, 2, panel=panel_for(view, 5.4), title=f"{stage.name}: energy of all {shares.size} vectors"
+        )
         for panel, time, values in zip(axes[0], TIMES, energies, strict=True):
             _map(panel, stage, view, values, time, "m2 s-2")
         return figure
@@ -133,10 +136,6 @@ def _gather(grid: Grid, local: Array) -> Array:
 def _view(stage: StageVectors, densities: Array) -> Region | None:
     grid = stage.model.grid
     return view_of(grid.lat, densities) if grid.spherical else None
-
-
-def _panel(view: Region | None) -> tuple[float, float]:
-    return (5.4, 2.8) if view is not None and view.everywhere else (5.4, 4.5)
 
 
 def _map(

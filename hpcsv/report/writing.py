@@ -15,9 +15,14 @@ from hpcsv.core.parallel import Comm, on_root, tell, world
 from hpcsv.report.curves import draw_growth, energy_curves, entry_curves
 from hpcsv.report.opening import OutputFolder, StageVectors
 from hpcsv.report.page import Page
+from hpcsv.report.scores import add_scores
 from hpcsv.report.structure import Shown, channel_sections, cross_sections, energy_maps, vector_maps
+from hpcsv.report.targeting import add_targeting
 from hpcsv.storage.files import opened
+from hpcsv.storage.members import FOLDER, SCORES
+from hpcsv.storage.ranking import RESULT
 from hpcsv.storage.results import result_path
+from hpcsv.storage.summary import stage_names
 
 MOST_VECTORS = 50
 
@@ -43,20 +48,36 @@ def write_report(
     if not 0 < pressure_hpa <= 1100:
         raise InputError(f"the level {pressure_hpa:g} must be a pressure in hPa, such as 500")
     page = Page(comm, output / "report" if folder is None else Path(folder), f"hpcsv: {output.resolve().name}")
-    results = OutputFolder(output, comm, tuple(stages))
+    products = {add_targeting: output / "target" / RESULT, add_scores: output / FOLDER / SCORES}
+    present = on_root(comm, lambda: {add: path for add, path in products.items() if path.is_file()})
+    # Targeting with an ensemble from a file needs no stage.
+    if stages or not present or on_root(comm, lambda: _has_stages(output)):
+        _add_stages(page, OutputFolder(output, comm, tuple(stages)), count, variable, pressure_hpa)
+    for add, path in present.items():
+        add(page, path, comm)
+    page.paragraph(f"Made by hpcsv {hpcsv.__version__}. Coastlines: Natural Earth.")
+    return page.write()
+
+
+def _has_stages(output: Path) -> bool:
+    try:
+        return bool(stage_names(output))
+    except InputError:
+        return False
+
+
+def _add_stages(page: Page, results: OutputFolder, count: int, variable: str | None, pressure_hpa: float) -> None:
     for name in results.summaries:
         _add_growth(page, results, name)
         try:
             stage = results.vectors(name)
         except InputError as error:  # such as an analysis that has been moved since
             page.warning(f"The vectors are not drawn: {error}")
-            tell(comm, f"{name}: the vectors are not drawn: {error}")
+            tell(results.comm, f"{name}: the vectors are not drawn: {error}")
         else:
             _add_vectors(page, stage, min(count, len(stage.singular_values)), variable, pressure_hpa)
         if text := results.job_text(name):
             page.listing("The job", text)
-    page.paragraph(f"Made by hpcsv {hpcsv.__version__}. Coastlines: Natural Earth.")
-    return page.write()
 
 
 def _add_growth(page: Page, results: OutputFolder, name: str) -> None:
