@@ -94,7 +94,7 @@ def check_model(model: Model, hours: float, region: Region | None = None) -> lis
     image = propagator @ x
     combined = everywhere @ (2 * image - 3 * (propagator @ y))
     checks = [
-        _check_layout(layout),
+        check_layout(layout),
         *check_norm(model.energy, "energy"),
         _check("linearity", _difference(everywhere.range, everywhere @ propagator @ (2 * x - 3 * y), combined), limit),
         _check("repeatability", _difference(layout, propagator @ x, image), limit),
@@ -111,7 +111,7 @@ def check_model(model: Model, hours: float, region: Region | None = None) -> lis
     return checks
 
 
-def _check_layout(layout: Layout) -> Check:
+def check_layout(layout: Layout) -> Check:
     """Every entry is on exactly one rank, judged by sums so that no rank needs all the indices."""
     blocks = Layout.blocks(layout.comm, layout.size)
     held, expected = (each.sum(np.array([each.local_size, each.random(3).sum()])) for each in (layout, blocks))

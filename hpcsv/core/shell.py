@@ -18,17 +18,23 @@ class PetscScope:
     def __init__(self) -> None:
         self.petsc, self.slepc = libraries()
         self.failure: BaseException | None = None
+        self.operators: list[Operator] = []
         self._owned: list[Any] = []
 
     def __enter__(self) -> "PetscScope":
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        cause = self.failure or error
-        # Any other exception may have struck this rank alone, and then a collective call would hang.
-        if cause is None or isinstance(cause, HpcsvError):
+        if self.failure is None and (error is None or isinstance(error, HpcsvError)):
             for item in reversed(self._owned):
                 item.destroy()
+            self.operators.clear()
+            return
+        # PETSc cannot destroy a solver that was left half-way, and this rank may be the only one to try.
+        # So the objects stay for good, though without the operators, which may hold a whole trajectory.
+        for item in self._owned:
+            item.incRef()
+        self.operators.clear()
         if self.failure is not None:
             raise self.failure from self.failure.__cause__
 
@@ -59,13 +65,14 @@ class _Shell:
     """The callbacks that PETSc expects of a matrix (`mult`) or a preconditioner (`apply`)."""
 
     def __init__(self, operator: Operator, scope: PetscScope) -> None:
-        self._operator, self._scope = operator, scope
+        self._scope, self._number = scope, len(scope.operators)
+        scope.operators.append(operator)
 
     def mult(self, _: Any, argument: Any, result: Any) -> None:
-        self._call(self._operator, argument, result)
+        self._call(self._scope.operators[self._number], argument, result)
 
     def multTranspose(self, _: Any, argument: Any, result: Any) -> None:
-        self._call(self._operator.T, argument, result)
+        self._call(self._scope.operators[self._number].T, argument, result)
 
     apply = mult
 

@@ -22,6 +22,8 @@ def require_solvable(model: Model, norm: Norm, stages: Sequence[Stage]) -> None:
             refuse_count_above(stage, norm.root.domain.size)
             for term in stage.terms:
                 model.measure(term.region)
+                if hasattr(model, "trajectory_bytes"):  # it refuses a trajectory that cannot fit
+                    model.trajectory_bytes(term.hours)
 
 
 def check_job(job: Job, comm: Comm | None = None) -> list[Check]:

@@ -11,7 +11,7 @@ from hpcsv.job.running import run_job
 from hpcsv.job.settings import Job
 from hpcsv.job.stored import job_of_output
 from hpcsv.storage.checkpoint import checkpoint_path, remove_checkpoint
-from hpcsv.storage.folder import job_record_path, read_record, write_record
+from hpcsv.storage.folder import append_request_path, read_record, write_record
 from hpcsv.storage.lock import locked
 from hpcsv.storage.results import read_header, result_path
 from hpcsv.storage.summary import read_summaries
@@ -36,7 +36,7 @@ def append(
         raise InputError(f"cannot append {count} vectors: give a number of at least 1")
     job = replace(job, output=output) if job else job_of_output(output, comm)
     extended = job.stage(stage)
-    pending = job_record_path(output).with_name(f"{stage}.append.json")
+    pending = append_request_path(output, stage)
 
     def new_count() -> int:
         header = read_header(result_path(output, stage))
@@ -52,7 +52,6 @@ def append(
         total = on_root(comm, new_count)
     stages = tuple(replace(each, count=total) if each is extended else each for each in job.stages)
     run_job(replace(job, stages=stages), comm, walltime=walltime, groups=groups)
-    on_root(comm, lambda: pending.unlink(missing_ok=True))
 
 
 def prune(output: str | os.PathLike[str], stages: Sequence[str] = (), comm: Comm | None = None) -> int:

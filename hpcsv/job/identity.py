@@ -10,6 +10,7 @@ from hpcsv.core.checks import rounding_of
 from hpcsv.core.layout import Layout
 from hpcsv.core.model import Model, final_layout
 from hpcsv.core.norm import Norm
+from hpcsv.singular.problem import growth_operator
 from hpcsv.singular.stage import Stage
 from hpcsv.storage.results import Header
 
@@ -24,12 +25,22 @@ def describe_problem(model: Model, norm: Norm, stage: Stage, parents: Mapping[st
         "orthogonal_to": {name: parents[name].digest if name in parents else None for name in stage.orthogonal_to},
         "method": stage.method,
     }
+    if getattr(model, "adjoint_verified", False) is not True:
+        problem["response to a fixed perturbation"] = _response(model, stage)
     return json.loads(json.dumps(problem, default=lambda value: value.tolist()))
+
+
+def _response(model: Model, stage: Stage) -> list[float]:
+    """Two numbers that move with a user's model, whose `identity` cannot know of edits to its code or data."""
+    growth = growth_operator(model, stage.terms) @ model.energy.root
+    image, layout = growth @ growth.domain.random(5), growth.range
+    size = layout.norm(image)
+    return [size, layout.norm(image + size * layout.random(6) / layout.size**0.5)]
 
 
 def changes(old: Mapping[str, Any], new: Mapping[str, Any], model: Model) -> list[str]:
     """The differences in words. Numbers that differ only by rounding, as on other ranks, are the same."""
-    return list(_differences(old, new, "", max(1e-10, rounding_of(model))))
+    return list(_differences(old, new, "", max(1e-9, rounding_of(model))))
 
 
 def _differences(old: Any, new: Any, path: str, rounding: float) -> Iterator[str]:

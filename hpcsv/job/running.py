@@ -23,7 +23,7 @@ from hpcsv.job.splitting import Group, split
 from hpcsv.job.stage_run import StageRun
 from hpcsv.singular.solving import NotConverged
 from hpcsv.singular.stage import Stage
-from hpcsv.storage.folder import job_record_path, progress_path, write_record
+from hpcsv.storage.folder import append_request_path, job_record_path, progress_path, write_record
 from hpcsv.storage.lock import locked
 from hpcsv.storage.results import read_vectors, result_path
 
@@ -101,6 +101,9 @@ class _Run:
                 for outcomes in side_by_side(comm, [group.ranks for group in plan], partial(self._group, plan)):
                     done.update(name for name, reason in outcomes.items() if reason is None)
                     shortfalls |= {name: reason for name, reason in outcomes.items() if reason is not None}
+            if comm.rank == 0 and not shortfalls:
+                for stage in self.stages:
+                    append_request_path(self.output, stage.name).unlink(missing_ok=True)
         waiting = [stage.name for stage in self.stages if stage.name not in done and stage.name not in shortfalls]
         return shortfalls | dict.fromkeys(waiting, "not started, since a stage that it is orthogonal to is unfinished")
 
@@ -118,11 +121,11 @@ class _Run:
             write_record(progress_path(self.output, name), {"integrations_last_run": 0})
 
     def _group(
-        self, plan: Sequence[Group], number: int, comm: Comm, others_failed: Callable[[], bool]
+        self, plan: Sequence[Group], number: int, comm: Comm, called_off: Callable[[], HpcsvError | None]
     ) -> dict[str, str | None]:
         def interruption() -> HpcsvError | None:
-            reason = self.stop.reason(comm) or ("a failure in another stage" if others_failed() else None)
-            return stopped_by(reason) if reason else None
+            reason = self.stop.reason(comm)
+            return stopped_by(reason) if reason else called_off()
 
         outcomes: dict[str, str | None] = {}
         if not plan[number].stages:

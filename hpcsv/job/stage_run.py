@@ -90,7 +90,7 @@ class StageRun:
         history = _longer(checkpoint.history, header.history if header else checkpoint.history)
         progress, record = Progress(name, stage.count, alone), progress_path(self.output, name)
         supervisor = Supervisor(comm, problem, checkpoint, origin, history, progress, record, interruption)
-        solution = problem.solve(old.leading(kept) if old else None, control[kept:], supervisor.note_converged)
+        solution = problem.solve(old.leading(kept) if old else None, supervisor.note_converged)
         supervisor.converged = len(solution.solved)
         supervisor.finish()
         if header and kept < header.delivered:

@@ -8,8 +8,6 @@ from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array, Layout
 from hpcsv.core.operator import Operator
 
-_SIGNIFICANT = 1e-8
-
 
 class Tap(Operator):
     """The identity, which remembers what last passed through it forwards."""
@@ -70,18 +68,17 @@ class Journal(Operator):
         layout, known = self.domain, self.rows("arguments")
         weights = layout.sum(known @ x)
         rest = x - weights @ known
-        outside = layout.norm(rest)
-        size = np.hypot(outside, np.linalg.norm(weights))
-        if outside > self._negligible * size:
+        # What is left of x beside the first 0, 1, 2, … entries, squared.
+        left = np.cumsum(np.append(weights**2, layout.dot(rest, rest))[::-1])[::-1]
+        needed = int(np.count_nonzero(left > self._negligible**2 * left[0]))
+        if needed > len(known):
             # Once more, since the first pass leaves rounding errors that are large beside a small rest.
-            correction = layout.sum(known @ rest)
-            rest -= correction @ known
-            outside = layout.norm(rest)
-            self._record(rest / outside)
-            weights = np.append(weights + correction, outside)
-        used = np.flatnonzero(np.abs(weights) > _SIGNIFICANT * size)
-        self.reach = max(self.reach, int(used.max(initial=-1)) + 1)
-        return weights @ self.rows("images")
+            rest -= layout.sum(known @ rest) @ known
+            self._record(rest / layout.norm(rest))
+        self.reach = max(self.reach, needed)
+        # From the needed entries alone, so that the answer is the same to the bit however many follow.
+        # A replay would otherwise drift away where repeated values amplify rounding.
+        return layout.sum(self.rows("arguments")[:needed] @ x) @ self.rows("images")[:needed]
 
     def _record(self, argument: Array) -> None:
         image = self._operator @ argument

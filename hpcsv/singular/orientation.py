@@ -18,7 +18,6 @@ def orient(pairs: RitzPairs, tolerance: float) -> RitzPairs:
     """Give each vector a positive product with a fixed pseudo-random reference r₀.
 
     Among the copies of a repeated value, the k-th is made orthogonal to r₀ … rₖ₋₁ and positive on rₖ.
-    The first copy is then the one that a Krylov method finds, whether or not the others were found.
     """
     space, values = pairs.space, pairs.values
     layout = space.layout

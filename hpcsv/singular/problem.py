@@ -75,7 +75,7 @@ class Problem:
             tell(
                 model.layout.comm,
                 f"warning: a model in single precision cannot reach tolerance = {stage.tolerance:g}: "
-                "run it in double precision, or set tolerance = 1e-4",
+                f"{getattr(model, 'precision_mend', 'compute in float64')}, or set tolerance = 1e-4",
             )
         nothing = Subspace.empty(norm.root.domain)
         self._earlier = nothing.extended(earlier, norm.metric)[0]
@@ -97,17 +97,16 @@ class Problem:
     def solve(
         self,
         delivered: Solution | None = None,
-        guesses: Array | None = None,
         report: Callable[[int], None] = lambda converged: None,
     ) -> Solution:
-        """The stage's vectors. Those `delivered` lead them unchanged; `guesses` are rough control vectors."""
+        """The stage's vectors. Those `delivered` lead them unchanged."""
         stage, pencil = self._stage, self._pencil
         budget = stage.max_integrations or 1000 + 40 * stage.count
         count = stage.count - self._deflated
         search = Search(pencil, self.solver, count, stage.tolerance, budget, lambda new: report(self._deflated + new))
         try:
             with log_event("Eigensolve"):
-                pairs, shortfall = search.run(self._start(guesses))
+                pairs, shortfall = search.run(self._excluded.complement @ start_vector(pencil.layout))
         except RankTooLow as error:
             refuse_count_above(stage, error.rank + self._deflated)
             raise
@@ -126,12 +125,6 @@ class Problem:
         known = np.vstack([self._pencil.metric.each(control), self._earlier.duals])
         products = self._pencil.layout.gram(control, known)
         return float(np.abs(products - np.eye(*products.shape)).max(initial=0.0))
-
-    def _start(self, guesses: Array | None) -> Array:
-        if len(self._pencil.growth):  # only the same start retraces the journal
-            return self._pencil.growth.rows("arguments")[0].copy()
-        start = start_vector(self._pencil.layout) if guesses is None or len(guesses) == 0 else guesses.sum(axis=0)
-        return self._excluded.complement @ start
 
     def _beside(self, pairs: RitzPairs, delivered: Array) -> RitzPairs:
         """The pairs in the part of the found space that is orthogonal to the delivered vectors."""

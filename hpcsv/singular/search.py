@@ -16,6 +16,7 @@ from hpcsv.singular.subspace import Subspace
 _MARGIN = 0.5  # SLEPc estimates residuals; the true ones must still pass afterwards
 _PROBE_SEED = 1000
 _DAVIDSON_PASS = 10
+_SPARE_COPIES = 6
 
 
 class _GaveUp(Exception):
@@ -73,7 +74,10 @@ class Search:
         """No eigenvalue above this may be missing."""
         if len(self._found) < self._count:
             return max(self._found.rounding, np.finfo(float).tiny)
-        return float(self._found.values[self._count - 1]) * (1 + max(self._tolerance, 1e-9))
+        last, margin = float(self._found.values[self._count - 1]), max(self._tolerance, 1e-9)
+        # Copies of the last value beyond the count are sought too, since only all of them fix its basis.
+        below = last * (1 - min(margin, 1e-6))
+        return below if self._found.above(below) < self._count + _SPARE_COPIES else last * (1 + margin)
 
     def _krylov_round(self, wanted: int, start: Array) -> None:
         """Krylov–Schur tests for convergence only when its basis is full, so grow the basis bit by bit.

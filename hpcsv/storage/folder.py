@@ -22,6 +22,11 @@ def progress_path(output: Path, stage: str) -> Path:
     return output / f"{stage}.progress.json"
 
 
+def append_request_path(output: Path, stage: str) -> Path:
+    """The count that an unfinished append aims at, so that repeating the command does not add twice."""
+    return output / f"{stage}.append.json"
+
+
 def write_record(path: Path, record: Mapping[str, Any]) -> None:
     with replacing(path, durable=False) as temporary:
         temporary.write_text(json.dumps(record, indent=1), encoding="utf-8")
