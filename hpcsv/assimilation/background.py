@@ -41,7 +41,7 @@ def isotropic_background(
     (1 + k²ℓ²/2)⁻³ ("matern") or exp(−k²ℓ²/2) ("gaussian"), where k² = n(n+1)/a² and ℓ is `length_km`.
     Levels have the correlation (1 + d) exp(−d), where d is their distance in ln p over `depth`.
     """
-    modes = spectral_modes(model)
+    modes = require_sphere(model).modes
     wind = WIND_PROFILE if wind is None else wind
     settings: dict[str, Any] = {
         "wind": wind,
@@ -98,12 +98,12 @@ def energy_background(model: Model, energy: float = 1.0) -> Norm:
     return Norm(size * norm.root, inverse, identity={"background": "energy", "energy": float(energy)})
 
 
-def spectral_modes(model: object) -> Modes:
+def require_sphere(model: object) -> SphericalModel:
     if not isinstance(model, SphericalModel):
         raise InputError(
             f"this needs a spectral model of the globe, such as qg or primitive, and {type(model).__name__} is not one"
         )
-    return model.modes
+    return model
 
 
 def fields_by_variable(modes: Modes) -> dict[str, list[int]]:
@@ -140,10 +140,10 @@ def balanced(model: SphericalModel, root: Operator, inverse: Operator, identity:
     return Norm(balance @ root, inverse @ (2.0 * Operator.identity(model.layout) - balance), identity=identity)
 
 
-def fingerprint(model: Model, root: Operator) -> list[str]:
-    """The energies of two fixed draws from a covariance, which change with it and not with the ranks."""
+def fingerprint(model: Model, root: Operator) -> list[float]:
+    """The sizes of two fixed draws from a covariance, which change with it, and only by rounding with the ranks."""
     measure = model.measure(Region()) @ root
-    return [f"{measure.range.norm(measure @ root.domain.random(seed)):.7e}" for seed in (1, 2)]
+    return [measure.range.norm(measure @ root.domain.random(seed)) for seed in (1, 2)]
 
 
 def _unit_amplitudes(variable: str, spectrum: Array, radius: float) -> Array:

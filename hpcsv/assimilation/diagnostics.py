@@ -6,7 +6,7 @@ row a state, in m² s⁻².
 
 import numpy as np
 
-from hpcsv.assimilation.background import fields_by_variable, spectral_modes
+from hpcsv.assimilation.background import fields_by_variable, require_sphere
 from hpcsv.assimilation.observing import require_grid
 from hpcsv.assimilation.stencils import WIND
 from hpcsv.core.errors import InputError
@@ -21,7 +21,7 @@ _EVERYWHERE = Region()
 
 def energy_spectrum(model: SphericalModel, states: Array) -> Array:
     """The total energy by total wavenumber, from 0 to the truncation."""
-    modes = spectral_modes(model)
+    modes = require_sphere(model).modes
     by_degree = modes.degree[:, None] == np.arange(modes.truncation + 1)
     return model.layout.sum(_energy_by_harmonic(model, states).sum(axis=1) @ by_degree)
 

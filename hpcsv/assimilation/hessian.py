@@ -25,17 +25,23 @@ def control_hessian(background: Norm, operator: ObservationOperator) -> Operator
 
 
 def hessian_norm(background: Norm, operator: ObservationOperator, preconditioner_rank: int | None = None) -> Norm:
-    """The inverse analysis error covariance A⁻¹ = B⁻¹ + HᵀR⁻¹H. Barkmeijer et al. (1999), equation 7."""
+    """The inverse analysis error covariance A⁻¹ = B⁻¹ + HᵀR⁻¹H. Barkmeijer et al. (1999), equation 7.
+
+    Its preconditioner is the approximation of `low_rank_norm` from rough eigenpairs, computed on first use.
+    """
     hessian = control_hessian(background, operator)
     if not len(operator.used):
         return background
+    rank = 50 if preconditioner_rank is None else preconditioner_rank
+    pairs = cache(lambda: leading_eigenpairs(hessian, rank, 0.03))
+    preconditioner = _power(hessian.domain, pairs, -1.0) if rank else None
     identity = {
         "norm": "hessian",
         "background": dict(background.identity),
         "observations": operator.used.digest(values=False),
         "slot_hours": float(operator.slot_hours or 0),
     }
-    return Norm(background.root, background.inverse_root, hessian, None, operator.runs_model, identity)
+    return Norm(background.root, background.inverse_root, hessian, preconditioner, operator.runs_model, identity)
 
 
 def low_rank_norm(norm: Norm, rank: int) -> Norm:

@@ -141,12 +141,13 @@ class ObservationOperator(Operator):
         return gradient
 
 
-def require_grid(model: object) -> None:
+def require_grid(model: object) -> GriddedModel:
     if not isinstance(model, GriddedModel):
         raise InputError(
             f"this needs a model with fields on a grid, which {type(model).__name__} lacks: "
             "use a built-in one such as qg, or give yours grid, fields, to_grid and grid_values"
         )
+    return model
 
 
 def simulate_observations(

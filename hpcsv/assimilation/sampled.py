@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpcsv.assimilation.background import across_fields, balanced, fields_by_variable, fingerprint, spectral_modes
+from hpcsv.assimilation.background import across_fields, balanced, fields_by_variable, fingerprint, require_sphere
 from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
 from hpcsv.core.model import SphericalModel
@@ -19,7 +19,7 @@ def sampled_background(model: SphericalModel, differences: Iterable[Array], scal
     The differences lose their balanced part. Each variable then gets a covariance between its levels for each total
     wavenumber n, from the 2n + 1 harmonics of every sample, so that a single difference is enough.
     """
-    modes, layout = spectral_modes(model), model.layout
+    modes, layout = require_sphere(model).modes, model.layout
     if not 0 < scale < np.inf:
         raise InputError(f"scale = {scale:g} must be above zero")
     unbalance = 2.0 * Operator.identity(layout) - model.balance()
@@ -38,7 +38,7 @@ def sampled_background(model: SphericalModel, differences: Iterable[Array], scal
     draws = count * (2 * degrees + 1)
     roots, inverses = np.zeros((2, *products.shape))
     for name, places in fields_by_variable(modes).items():
-        block = np.ix_(degrees, places, places)
+        block = np.ix_(degrees, np.array(places), np.array(places))
         covariances = products[block] / draws[:, None, None]
         if not np.einsum("nii->ni", covariances).any(axis=0).all():
             raise InputError(f"the forecast differences are zero in '{name}' on some level: use forecasts that differ")

@@ -62,7 +62,8 @@ def horizontal_stencil(
     places = south[:, None] + np.array([0, 0, 1, 1])
     across_pole = spherical & ((places == 0) | (places == count + 1))
     spacing = 360 / grid_lon.size if spherical else grid_lon[1] - grid_lon[0]
-    position = (lon[:, None] + 180 * across_pole - grid_lon[0]) % 360 / spacing
+    middle = spacing * grid_lon.size / 2  # a plane's period need not divide 360°, so turn about its middle
+    position = ((lon[:, None] + 180 * across_pole - grid_lon[0] - middle + 180) % 360 - 180 + middle) / spacing
     west = np.floor(position)
     is_east = np.array([False, True, False, True])
     along_row = np.where(is_east, position - west, 1 - (position - west))

@@ -9,7 +9,7 @@ import numpy as np
 from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
 
-_TYPES = {
+_TYPES: dict[str, Any] = {
     "lat": np.float64,
     "lon": np.float64,
     "pressure_hpa": np.float64,

@@ -1,0 +1,1 @@
+"""The tables [background], [[observations]] and [assimilation] of a job."""

@@ -1,0 +1,121 @@
+"""A job's observations and their operator."""
+
+import datetime
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from hpcsv.assimilation.networks import model_soundings, network_sites, sounding_variables
+from hpcsv.assimilation.observing import ObservationOperator, require_grid
+from hpcsv.core.errors import InputError
+from hpcsv.core.layout import Array
+from hpcsv.core.model import GriddedModel, Model
+from hpcsv.core.observations import Observations
+from hpcsv.core.parallel import Comm, on_root, tell
+from hpcsv.job.assimilation.covariance import build_background
+from hpcsv.job.assimilation.settings import AssimilationSettings, SourceSettings
+from hpcsv.job.kinds.analysed import AnalysisSettings
+from hpcsv.job.section import located
+from hpcsv.job.settings import Job
+
+__all__ = ["build_background", "build_observations", "build_operator", "report_use", "start_time"]
+
+
+def build_operator(job: Job, model: Model) -> ObservationOperator:
+    """H for the job's method and window. It tells the user what it had to leave out."""
+    settings, gridded = job.section("assimilation", AssimilationSettings), require_grid(model)
+    operator = ObservationOperator(gridded, build_observations(job, model), None, settings.slot, settings.window)
+    report_use(model.layout.comm, len(operator.used), operator.rejected)
+    return operator
+
+
+def report_use(comm: Comm, used: int, rejected: Mapping[str, int]) -> None:
+    if rejected:
+        lines = [f"note: {used:,} observations are used and {sum(rejected.values()):,} are left out:"]
+        lines += [f"  {count:>7,}  {reason}" for reason, count in rejected.items()]
+        if any("window" in reason for reason in rejected):
+            lines.append("  (start, window_hours and method in [assimilation] set the window)")
+        tell(comm, "\n".join(lines))
+
+
+def build_observations(job: Job, model: Model) -> Observations:
+    """All of the job's [[observations]] in their order, with `hours` counted from the initial state."""
+    gridded, comm, tables = require_grid(model), model.layout.comm, []
+    for number, source in enumerate(job.sections("observations", SourceSettings), 1):
+        with located(f"[[observations]] {number}"):
+            table = _soundings(source, gridded) if source.file is None else _data(source, source.file, comm)
+            tables.append(_amended(table, source))
+    observations = Observations.concatenate(tables)
+    dates = np.sort(observations.time[~np.isnat(observations.time)])
+    if not dates.size:
+        return observations
+    start = on_root(comm, lambda: start_time(job))
+    if start is None:
+        start = dates[0 if job.section("assimilation", AssimilationSettings).slot else dates.size // 2].item()
+        tell(comm, f"note: the initial state has no date, so it is taken as of {start}; [assimilation] start sets one")
+    return observations.timed_from(start)
+
+
+def start_time(job: Job) -> datetime.datetime | None:
+    """The date of the initial state: `start` in [assimilation], else that of the model's analysis."""
+    start = job.section("assimilation", AssimilationSettings).start
+    if start is not None or not isinstance(job.model, AnalysisSettings):
+        return start
+    time = getattr(job.model.open(), "time", None)
+    try:
+        return datetime.datetime.fromisoformat(time) if time else None
+    except ValueError:  # a time in another calendar, or a plain number
+        return None
+
+
+def _data(source: SourceSettings, path: Path, comm: Comm) -> Observations:
+    """A file's rows. `variables` and `pressure_hpa` choose among them, and `hours` replaces their times."""
+    from hpcsv.readers import read_observations
+
+    table = on_root(comm, partial(read_observations, path))
+    if source.variables is not None:
+        table = _chosen(table, np.isin(table.variable, [name.lower() for name in source.variables]), "variables")
+    if source.pressure_hpa is not None:
+        on_level = np.isclose(table.pressure_hpa[:, None], source.pressure_hpa).any(axis=1)
+        table = _chosen(table, on_level, "pressure_hpa")
+    return table if source.hours is None else _repeated(table.replace(time="NaT"), source.hours)
+
+
+def _soundings(source: SourceSettings, model: GriddedModel) -> Observations:
+    if source.stations is None:
+        lat, lon = network_sites(model, source.generated or 0, source.seed or 0)
+    else:
+        from hpcsv.readers import read_stations
+
+        stations = on_root(model.layout.comm, partial(read_stations, source.stations, source.year))
+        lat, lon = stations.lat, stations.lon
+    variables = [name.lower() for name in source.variables or sounding_variables(model)]
+    if source.pressure_hpa is None:
+        table = model_soundings(model, lat, lon, variables)
+    else:
+        table = Observations.soundings(lat, lon, source.pressure_hpa, variables, family="radiosonde")
+    return _repeated(table, source.hours or (0.0,))
+
+
+def _repeated(table: Observations, times: tuple[float, ...]) -> Observations:
+    return Observations.concatenate([table.replace(hours=hours) for hours in times])
+
+
+def _amended(table: Observations, source: SourceSettings) -> Observations:
+    """With the region, the errors and the family that any source may set."""
+    on_level = [pressure for pressure in np.unique(table.pressure_hpa) if source.region.contains_level(pressure)]
+    table = _chosen(
+        table, source.region.contains(table.lat, table.lon) & np.isin(table.pressure_hpa, on_level), "region"
+    )
+    errors = table.error
+    for name, error in source.error.items():
+        errors = np.where(table.variable == name.lower(), error, errors)
+    return table.replace(error=errors, family=table.family if source.family is None else source.family)
+
+
+def _chosen(table: Observations, rows: Array, key: str) -> Observations:
+    if len(table) and not rows.any():
+        raise InputError(f"'{key}' leaves none of the {len(table):,} observations: widen it, or remove it")
+    return table[rows]
