@@ -16,11 +16,13 @@ class StopRequest:
     """While open, SIGTERM and SIGUSR1 only ask for a stop, which `check` carries out on all ranks.
 
     With a `walltime` in seconds from now, it also stops when one more step would overrun it.
+    The first check lets that pass, so that a job which is run again and again always gets on.
     """
 
     def __init__(self, walltime: float | None = None) -> None:
         self._last_check = time.monotonic()
         self._deadline = None if walltime is None else self._last_check + walltime
+        self._checked = False
         self._signal: str | None = None
         self._handlers: dict[signal.Signals, Any] = {}
 
@@ -44,7 +46,8 @@ class StopRequest:
         """Why any rank wants to stop, the same on all."""
         now = time.monotonic()
         step, self._last_check = now - self._last_check, now
-        late = self._deadline is not None and now + step > self._deadline
+        late = self._checked and self._deadline is not None and now + step > self._deadline
+        self._checked = True
         reasons = comm.allgather(self._signal or ("the wall time" if late else None))
         return next((reason for reason in reasons if reason), None)
 

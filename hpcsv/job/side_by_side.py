@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from hpcsv.core.errors import HpcsvError, Stopped
 from hpcsv.core.parallel import Comm, all_arrive
+from hpcsv.core.petsc import libraries
 
 Result = TypeVar("Result")
 _PATIENCE = 3.0
@@ -28,6 +29,7 @@ def side_by_side(
     """
     if len(sizes) == 1:
         return [work(0, comm, lambda: None)]
+    libraries()  # starting PETSc is collective over all ranks, so no group may be the first to need it
     leaders = [int(first) for first in np.cumsum([0, *sizes[:-1]])]
     number = sum(leader <= comm.rank for leader in leaders) - 1
     group, alarms = comm.Split(number, comm.rank), comm.Dup()

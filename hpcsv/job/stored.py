@@ -41,7 +41,7 @@ def job_of_output(output: str | os.PathLike[str], comm: Comm | None = None) -> J
 def load_vectors(job: Job, stage: str, model: Model, norm: Norm | None = None) -> SingularVectors:
     """All stored vectors of a stage in the layout of `model`, provided that they solve the job as it is now."""
     norm, path = norm or build_norm(job, model), result_path(job.output, stage)
-    problem = StageRun(model, norm, job.stage(stage), job.output).problem()
+    problem = StageRun(model, norm, job.stage(stage), job.output).description
     header = on_root(model.layout.comm, lambda: read_header(path))
     if header is None:
         raise InputError(f"stage '{stage}' has no result in {job.output}: first run 'hpcsv run' on the job")

@@ -60,6 +60,10 @@ class Journal(Operator):
             self._rows[name][self._length : length] = entries[name]
         self._length = length
 
+    def close(self) -> None:
+        """Free the entries and the operator now. Its trajectory is too large to leave to the garbage collector."""
+        del self._rows, self._operator, self.after_entry
+
     def recall(self, name: str, vectors: Array) -> Array:
         """The arguments, images or tapped values for the part of each row that lies in the span."""
         return self.domain.gram(vectors, self.rows("arguments")) @ self.rows(name)
@@ -67,7 +71,7 @@ class Journal(Operator):
     def _answer(self, x: Array) -> Array:
         layout, known = self.domain, self.rows("arguments")
         weights = layout.sum(known @ x)
-        rest = x - weights @ known
+        rest: Array = x - weights @ known
         # What is left of x beside the first 0, 1, 2, … entries, squared.
         left = np.cumsum(np.append(weights**2, layout.dot(rest, rest))[::-1])[::-1]
         needed = int(np.count_nonzero(left > self._negligible**2 * left[0]))

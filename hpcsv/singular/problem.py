@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcsv.core.errors import InputError
+from hpcsv.core.errors import ComputationError, InputError
 from hpcsv.core.layout import Array
 from hpcsv.core.model import Model, final_layout
 from hpcsv.core.norm import Norm
@@ -54,6 +54,8 @@ class Solution:
     """For each of `vectors`, the row of `solved` that it came from."""
     shortfall: str | None = None
     """Why there are too few, and the mend."""
+    orthonormality: float = 0.0
+    """The largest error in the products of the vectors with each other and with the earlier sets."""
 
     def leading(self, solved: int) -> "Solution":
         """What comes of the first eigenvectors alone."""
@@ -118,13 +120,24 @@ class Problem:
         vectors, origins = solved, np.arange(len(solved))
         if stage.method == "orthonormalise":
             vectors, origins = self._orthonormalised(solved, delivered)
-        return Solution(replace(vectors, integrations=self.integrations), solved, origins, shortfall)
+        vectors = replace(vectors, integrations=self.integrations)
+        return Solution(vectors, solved, origins, shortfall, self._orthonormality(vectors.control))
 
-    def orthonormality(self, control: Array) -> float:
-        """The largest error in the products of the vectors with each other and with the earlier sets."""
+    def close(self) -> None:
+        for journal in self.journals.values():
+            journal.close()
+        del self.growth
+
+    def _orthonormality(self, control: Array) -> float:
         known = np.vstack([self._pencil.metric.each(control), self._earlier.duals])
         products = self._pencil.layout.gram(control, known)
-        return float(np.abs(products - np.eye(*products.shape)).max(initial=0.0))
+        error = float(np.abs(products - np.eye(len(control), len(known))).max(initial=0.0))
+        if error > max(self._stage.tolerance, 1e-6):
+            raise ComputationError(
+                f"the vectors are orthonormal only to {error:.1e}: "
+                "check that the initial norm is symmetric and well conditioned, as 'hpcsv check' does"
+            )
+        return error
 
     def _beside(self, pairs: RitzPairs, delivered: Array) -> RitzPairs:
         """The pairs in the part of the found space that is orthogonal to the delivered vectors."""

@@ -1,6 +1,7 @@
 """Driving SLEPc until the leading eigenpairs are converged and complete, with as few integrations as can be."""
 
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -73,7 +74,7 @@ class Search:
     def _threshold(self) -> float:
         """No eigenvalue above this may be missing."""
         if len(self._found) < self._count:
-            return max(self._found.rounding, np.finfo(float).tiny)
+            return max(self._found.rounding, sys.float_info.min)
         last, margin = float(self._found.values[self._count - 1]), max(self._tolerance, 1e-9)
         # Copies of the last value beyond the count are sought too, since only all of them fix its basis.
         below = last * (1 - min(margin, 1e-6))

@@ -1,6 +1,7 @@
 """Singular vectors in memory, with no job and no files."""
 
 from collections.abc import Sequence
+from contextlib import closing
 
 import numpy as np
 
@@ -53,9 +54,10 @@ def solve(
     )
     norm = norm or model.energy
     nothing = np.empty((0, norm.root.domain.local_size))
-    problem = Problem(model, norm, stage, np.vstack([nothing, *(other.control for other in orthogonal_to)]), nothing)
-    require_adjoint(model, problem.growth)
-    solution = problem.solve()
+    earlier = np.vstack([nothing, *(other.control for other in orthogonal_to)])
+    with closing(Problem(model, norm, stage, earlier, nothing)) as problem:
+        require_adjoint(model, problem.growth)
+        solution = problem.solve()
     if solution.shortfall:
         message = f"only {len(solution.vectors)} of {count} vectors converged; {solution.shortfall}"
         raise NotConverged(message, solution.vectors)

@@ -81,7 +81,7 @@ def write_result(
 ) -> None:
     """`layouts` has those of initial, evolved and control; `attributes` has the problem and the counts."""
     arrays: dict[str, Any] = {"history": history}
-    rows = {}
+    rows: dict[str, tuple[Layout, Array]] = {}
     sets = {"": solution.vectors}
     if attributes["method"] == "orthonormalise":
         sets[_SOURCE], arrays["origins"] = solution.solved, solution.origins

@@ -1,5 +1,8 @@
 """The solver against NumPy's dense SVD."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -139,3 +142,20 @@ def test_signs_and_bases_depend_on_neither_ranks_nor_solver(comm, ranks):
     expected = paired_vectors(comm)[0]
     for vectors in on_ranks(ranks, paired_vectors):
         np.testing.assert_allclose(vectors, expected, atol=1e-7)
+
+
+def test_a_solve_lets_go_of_its_trajectory(comm):
+    model, propagators = MatrixModel(comm, decaying(30)), []
+    linearise = model.linearise
+
+    def remembered(state, hours):
+        propagators.append(weakref.ref(propagator := linearise(state, hours)))
+        return propagator
+
+    model.linearise = remembered
+    gc.disable()
+    try:
+        solve(model, 2, 1, norm=norm_of(model, 2 * np.eye(30)))
+        assert [propagator() for propagator in propagators] == [None]
+    finally:
+        gc.enable()
