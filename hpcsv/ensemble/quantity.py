@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcsv.core.errors import InputError, suggest
-from hpcsv.core.grid import GRAVITY, UNITS
+from hpcsv.core.grid import GRAVITY, UNITS, Field
 from hpcsv.core.layout import Array
 from hpcsv.core.model import GriddedModel, Model
 from hpcsv.core.region import Region
@@ -33,12 +33,9 @@ class Quantity:
             self.name, self.label, self.units = "state", "state", "1"
             self.weights = np.full(model.layout.local_size, 1 / model.layout.size)
             return
-        grid, known = self._gridded.grid, self._gridded.fields
-        stored, self._factor = ("z", 1 / GRAVITY) if variable == "height" else (variable, 1.0)
-        levels = [field for field in known if field.variable == stored]
-        if not levels:
-            raise InputError(f"the model has no variable '{variable}'; {suggest(variable, variables_of(model))}")
-        self._field = min(levels, key=lambda field: abs(field.pressure_hpa - pressure_hpa))
+        grid = self._gridded.grid
+        self._field = nearest_field(self._gridded, variable, pressure_hpa)
+        self._factor = 1 / GRAVITY if variable == "height" else 1.0
         level = f"{self._field.pressure_hpa:.0f}"
         self.name, self.label = f"{variable}_{level}", f"{variable} at {level} hPa, {region}"
         self.units = "m" if variable == "height" else UNITS.get(variable, "1")
@@ -87,6 +84,14 @@ class Quantity:
 
     def _map(self, model: GriddedModel, state: Array) -> Array:
         return self._factor * model.grid_values(state, [self._field])[0]
+
+
+def nearest_field(model: GriddedModel, variable: str, pressure_hpa: float) -> Field:
+    """The model's level of a variable that lies nearest to a pressure. "height" stands for z."""
+    levels = [field for field in model.fields if field.variable == ("z" if variable == "height" else variable)]
+    if not levels:
+        raise InputError(f"the model has no variable '{variable}'; {suggest(variable, variables_of(model))}")
+    return min(levels, key=lambda field: abs(field.pressure_hpa - pressure_hpa))
 
 
 def variables_of(model: Model) -> list[str]:

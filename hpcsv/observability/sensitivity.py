@@ -15,13 +15,16 @@ _ROTATIONAL = ("streamfunction", "vorticity")
 _HALVINGS = 8
 
 
-def aspect_gradient(model: GriddedModel, hours: float, field: Field, region: Region | None = None) -> Array:
+def aspect_gradient(
+    model: GriddedModel, hours: float, field: Field, region: Region | None = None, *, state: Array | None = None
+) -> Array:
     """E⁻¹Mᵀ∇J, the initial change that raises J most for its energy, where J is a forecast field's regional mean."""
     grid, region = model.grid, region or Region()
     area = region.contains(grid.lat[:, None], grid.lon) * grid.weights[:, None]
     if not area.any():
         raise InputError(f"the region ({region}) holds no grid point of the model: widen it")
-    observed = model.to_grid([field]) @ model.linearise(model.initial_state, hours) @ model.energy.root
+    state = model.initial_state if state is None else state
+    observed = model.to_grid([field]) @ model.linearise(state, hours) @ model.energy.root
     return model.energy.root @ (observed.T @ (area / area.sum())[grid.rows].ravel())
 
 
@@ -40,6 +43,7 @@ def key_analysis_error(
     hours: float,
     region: Region | None = None,
     *,
+    state: Array | None = None,
     balanced: bool = False,
     iterations: int = 5,
 ) -> KeyAnalysisError:
@@ -47,11 +51,12 @@ def key_analysis_error(
 
     Lupu and Gauthier (2011), section 5. The steps are conjugate gradients in the energy norm on the linearised J.
     Stopping early keeps δ in the growing directions. It is then halved, if need be, until the nonlinear error falls.
-    With `balanced`, δ is a rotational wind with the mass field that balances it.
+    With `balanced`, δ is a rotational wind with the mass field that balances it. x is `state`, by default the
+    model's initial one.
     """
     if iterations < 1:
         raise InputError(f"iterations = {iterations} must be at least 1")
-    state, measure = model.initial_state, model.measure(region or Region())
+    state, measure = model.initial_state if state is None else state, model.measure(region or Region())
     root = _balanced(model) @ model.energy.root if balanced else model.energy.root
 
     def misfit(correction: Array) -> Array:

@@ -19,7 +19,8 @@ from hpcsv.ensemble import Quantity, Scores
 from hpcsv.ensemble.quantity import variables_of
 from hpcsv.ensemble.verification import scoring_libraries
 from hpcsv.job.ensemble.perturbing import choose_quantity
-from hpcsv.job.ensemble.settings import EnsembleSettings, StateFiles, VerifiedField, VerifySettings
+from hpcsv.job.ensemble.settings import EnsembleSettings, VerifiedField, VerifySettings
+from hpcsv.job.kinds.analysed import AnalysisSettings
 from hpcsv.storage.files import FORMAT_VERSION, replacing
 from hpcsv.storage.members import MemberFiles
 
@@ -43,7 +44,7 @@ class FieldScores:
     by_hours: dict[float, Scores]
 
 
-def read_state(model: Model, files: StateFiles) -> Array:
+def read_state(model: Model, files: AnalysisSettings) -> Array:
     if not isinstance(model, SphericalModel):
         raise InputError("only a model of the globe can take its state from an analysis: use a twin experiment")
     analysis = files.open()
