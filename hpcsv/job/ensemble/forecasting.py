@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcsv.core.errors import ComputationError
+from hpcsv.core.errors import ComputationError, HpcsvError
 from hpcsv.core.layout import Array
 from hpcsv.core.model import Model
 from hpcsv.core.parallel import Comm, any_rank, on_root, share, tell
@@ -57,7 +57,7 @@ class Forecaster:
         shares: list[list[tuple[int, int]]],
         number: int,
         comm: Comm,
-        others_failed: Callable[[], bool],
+        called_off: Callable[[], HpcsvError | None],
     ) -> None:
         model = self.build(comm) if len(shares) > 1 else self.model
         self.stop.begin_step()
@@ -65,10 +65,11 @@ class Forecaster:
             states = self._stored_states(model, files, member, reached)
             saved_at = time.monotonic()
             while len(states) <= steps:
-                if reason := self.stop.reason(comm) or ("a failure of another member" if others_failed() else None):
+                reason = self.stop.reason(comm)
+                if interruption := stopped_by(reason) if reason else called_off():
                     if len(states) > reached + 1:
                         files.write(member, states, model.layout)
-                    raise stopped_by(reason)
+                    raise interruption
                 states.append(self._advance(model, states, member, files.scale))
                 if len(states) > steps or any_rank(comm, time.monotonic() - saved_at > _SAVE_SECONDS):
                     files.write(member, states, model.layout)

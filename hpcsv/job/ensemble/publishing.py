@@ -1,5 +1,6 @@
 """The stored members as one CF NetCDF file."""
 
+import datetime
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +11,6 @@ from hpcsv.core.layout import Array
 from hpcsv.core.model import GriddedModel, Model
 from hpcsv.core.stopping import StopRequest
 from hpcsv.job.ensemble.settings import EnsembleSettings
-from hpcsv.job.kinds.analysed import AnalysisSettings
-from hpcsv.job.settings import Job
 from hpcsv.storage.members import FORECASTS, MemberFiles
 from hpcsv.storage.netcdf import Coordinate, write_netcdf, write_netcdf_states
 
@@ -30,18 +29,12 @@ def published_fields(model: Model, variables: Sequence[str]) -> list[Field]:
     return [field for field in fields if field.variable in (wanted or _USUAL_VARIABLES)] or fields
 
 
-def start_time(job: Job) -> str | None:
-    """The date and time of the job's analysis, if it has one."""
-    analysis = job.model.open() if isinstance(job.model, AnalysisSettings) else None
-    return getattr(analysis, "time", None)
-
-
 def write_forecasts(
     model: Model,
     settings: EnsembleSettings,
     files: MemberFiles,
     fields: Sequence[Field],
-    start: str | None,
+    start: datetime.datetime | None,
     stop: StopRequest,
 ) -> None:
     def state(member: int, step: int) -> Array:
@@ -50,7 +43,7 @@ def write_forecasts(
 
     time = {"standard_name": "forecast_period", "units": "hours"}
     if start:
-        time = {"standard_name": "time", "units": f"hours since {start.replace('T', ' ')}", "calendar": "standard"}
+        time = {"standard_name": "time", "units": f"hours since {start}", "calendar": "standard"}
     numbering = {"standard_name": "realization", "comment": "0 is the control; 1 and 2, 3 and 4, ... are pairs"}
     coordinates = [
         Coordinate("member", np.arange(settings.members + 1), numbering),

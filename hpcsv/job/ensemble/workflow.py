@@ -11,6 +11,7 @@ from hpcsv.core.model import Model, final_layout
 from hpcsv.core.parallel import Comm, on_root, tell, world
 from hpcsv.core.stopping import StopRequest
 from hpcsv.ensemble import Quantity
+from hpcsv.job.assimilation.building import start_time
 from hpcsv.job.building import build_model
 from hpcsv.job.ensemble import perturbing, publishing
 from hpcsv.job.ensemble.forecasting import Forecaster
@@ -61,7 +62,7 @@ def run_ensemble(
         perturbations = perturbing.draw_perturbations(job, settings, model)
         with located(f"{job.source}: [ensemble]"):
             scale = 1.0 if settings.spread else perturbing.fixed_scale(job, settings, model, perturbations)
-        start = publishing.start_time(job)
+        start = on_root(comm, partial(start_time, job))
         forecaster = Forecaster(
             model, partial(build_model, job), perturbations.rows, settings.every_hours, stop, groups or settings.groups
         )
@@ -79,7 +80,7 @@ def run_ensemble(
                 scale = perturbing.tuned_scale(model, perturbations, quantity, wanted.value, trial)
             files = MemberFiles(folder, token, scale)
             contents = {"members": settings.members, "scale": scale}
-            layout = {"steps": settings.steps, "fields": [str(field) for field in fields], "start": start}
+            layout = {"steps": settings.steps, "fields": [str(field) for field in fields], "start": str(start)}
             on_root(comm, lambda: withdraw_products(folder, contents | layout))
             made.append(forecaster.complete(files, settings.steps))
             if not on_root(comm, (folder / FORECASTS).exists):
