@@ -7,7 +7,7 @@ from tests.support import ROOT, python
 
 
 def test_the_tables_and_figures_are_those_of_the_paper(tmp_path):
-    result = json.loads(python(2, ROOT / "drivers" / "leutbecher2007.py", "--json", "--output", tmp_path).stdout)
+    result = json.loads(python(1, ROOT / "drivers" / "leutbecher2007.py", "--json", "--output", tmp_path).stdout)
     for name, paper in result["table1"]["paper"].items():
         assert [round(value, 2) for value in result["table1"]["computed"][name]] == paper
     for table in (result["table2"], result["table3"]):
