@@ -14,6 +14,7 @@ mpirun itself: under mpirun, which would confine the peers to one core, only the
 """
 
 import json
+import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -47,7 +48,6 @@ class Comparison:
         self._integration = cache(self._measure)
 
     def transforms(self) -> Iterator[Row]:
-        self._require("shtns")
         for case in (self.small, self.large):
             ours, bare = [], []
             for turn in range(self.rounds):
@@ -61,7 +61,6 @@ class Comparison:
 
     def command(self) -> Iterator[Row]:
         program, case, count = self.arguments.qg_peer, self.small, 3 if self.arguments.quick else 25
-        self._require("jax", "netCDF4")
         ours, theirs = [], []
         with tempfile.TemporaryDirectory() as scratch:
             analysis = (self.arguments.analysis or write_built_in_winds(Path(scratch) / "winds.nc")).resolve()
@@ -89,7 +88,6 @@ class Comparison:
 
     def primitive(self) -> Iterator[Row]:
         program, case = self.arguments.primitive_peer, self.deep
-        self._require("dinosaur")
         ours = median(self._integration(case, 2, turn)["seconds"] for turn in range(self.rounds))
         # One start is enough: it takes minutes, and reports the median of its own integrations.
         peer = self._peer(program, case, "--levels", case.levels, "--hours", case.hours, "--count", 0)
@@ -110,14 +108,12 @@ class Comparison:
         return measure(self.arguments, ranks, "integration", case, 15 if case == self.small else 3)
 
     def _peer(self, program: Path, case: Case, *words: Any, watch_memory: bool = False) -> Finished:
-        return execute([self.arguments.python, program, *words, "--truncation", case.truncation], watch_memory)
-
-    def _require(self, *packages: str) -> None:
-        if UNDER_MPIRUN:
-            raise hpcsv.InputError("start the driver without mpirun")
-        search = f"import importlib.util as u; print(*(name for name in {packages} if not u.find_spec(name)))"
-        if missing := execute([self.arguments.python, "-c", search]).output.split():
-            raise hpcsv.InputError(f"{self.arguments.python} lacks {' and '.join(missing)}: give another --python")
+        try:
+            return execute([self.arguments.python, program, *words, "--truncation", case.truncation], watch_memory)
+        except hpcsv.ComputationError as error:
+            if missing := re.search(r"No module named ('.*')", str(error)):
+                raise hpcsv.InputError(f"{self.arguments.python} lacks {missing[1]}: give another --python") from None
+            raise
 
 
 def write_built_in_winds(path: Path) -> Path:
@@ -151,6 +147,8 @@ def main(arguments: common.Arguments) -> dict[str, Any]:
     for name in dict.fromkeys(arguments.ratios):
         rows: Callable[[], Iterator[Row]] = getattr(comparison, name)
         try:
+            if UNDER_MPIRUN and name != "efficiency":
+                raise hpcsv.InputError("start the driver without mpirun")
             result["ratios"][name] = list(rows())
         except hpcsv.HpcsvError as error:  # the other ratios have taken minutes, or still may
             result["not_measured"][name] = str(error)

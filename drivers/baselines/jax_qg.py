@@ -122,13 +122,16 @@ def problem(arguments: argparse.Namespace) -> tuple[Any, int]:
         advection = (psi_y * q_x - psi_x * (q_y + 2 * ROTATION * cosine_squared)) / (RADIUS**2 * cosine_squared)
         return sphere.analyse(advection) + across_levels(damping, q)
 
-    def step(q: Any, _: None) -> tuple[Any, None]:
-        slope, total = 0.0, q
-        for advance, weight in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):
-            slope = tendency(q + advance * dt * slope)
-            total = total + weight * dt / 6 * slope
-        return total, None
+    def stage(carried: tuple[Any, Any, Any], factors: Any) -> tuple[tuple[Any, Any, Any], None]:
+        """One Runge-Kutta stage. A loop over stages, not steps, compiles the transforms once."""
+        (base, total, trial), (weight, advance, last) = carried, factors
+        slope = tendency(trial)
+        total = total + weight * dt * slope
+        base = jnp.where(last, total, base)
+        return (base, total, base + advance * dt * slope), None
 
+    steps = round(arguments.hours * 3600 / dt)
+    stages = np.tile([[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]], (steps, 1))
     start = across_levels(-energy, read_streamfunction(arguments.analysis, sphere))
     free = np.nonzero(np.broadcast_to(sphere.kept & ((sphere.m > 0) | [[True], [False]]), start.shape))
     amplitude = np.where(free[0] == 0, np.sqrt(2), 1.0)  # a wave with m > 0 counts twice, for its conjugate
@@ -139,7 +142,7 @@ def problem(arguments: argparse.Namespace) -> tuple[Any, int]:
 
     def final(x: Any) -> Any:
         q = start + across_levels(root, jnp.zeros(start.shape).at[free].set(amplitude * x))
-        q = jax.lax.scan(step, q, length=round(arguments.hours * 3600 / dt))[0]
+        q = jax.lax.scan(stage, (q, q, q), stages)[0][0]
         psi = across_levels(inversion, q)
         wind = sphere.synthesise(sphere.derivatives(psi)) / (RADIUS * np.sqrt(cosine_squared))
         return root_area * jnp.concatenate([wind, jnp.tensordot(DIFFERENCE, sphere.synthesise(psi), 1)])

@@ -68,14 +68,16 @@ def _has_stages(output: Path) -> bool:
 
 def _add_stages(page: Page, results: OutputFolder, count: int, variable: str | None, pressure_hpa: float) -> None:
     for name in results.summaries:
-        _add_growth(page, results, name)
         try:
             stage = results.vectors(name)
         except InputError as error:  # such as an analysis that has been moved since
+            _add_growth(page, results, name)
             page.warning(f"The vectors are not drawn: {error}")
             tell(results.comm, f"{name}: the vectors are not drawn: {error}")
         else:
-            _add_vectors(page, stage, min(count, len(stage.singular_values)), variable, pressure_hpa)
+            shown = Shown.choose(stage.model, variable, pressure_hpa) if isinstance(stage.model, GriddedModel) else None
+            _add_growth(page, results, name)
+            _add_vectors(page, stage, min(count, len(stage.singular_values)), shown)
         if text := results.job_text(name):
             page.listing("The job", text)
 
@@ -104,17 +106,16 @@ def _add_growth(page: Page, results: OutputFolder, name: str) -> None:
     page.table("Singular values", ("vector", "singular value", "residual"), rows)
 
 
-def _add_vectors(page: Page, stage: StageVectors, count: int, variable: str | None, pressure_hpa: float) -> None:
+def _add_vectors(page: Page, stage: StageVectors, count: int, shown: Shown | None) -> None:
     prefix, model = f"stage-{stage.name}", stage.model
     for criterion in stage.criteria:
         weight = f", with the weight {criterion.weight:g}" * (len(stage.criteria) > 1)
         page.paragraph(f"Growth is measured after {criterion.hours:g} hours. Region: {criterion.region}{weight}.")
     if hasattr(model, "section"):
         page.figure(f"{prefix}-sections", "The leading vectors in the vertical plane.", channel_sections(stage, count))
-    elif not isinstance(model, GriddedModel):
+    elif shown is None:
         page.figure(f"{prefix}-vectors", "The leading vectors, entry by entry.", entry_curves(stage, count))
     else:
-        shown = Shown.choose(model, variable, pressure_hpa)
         caption = f"The leading vectors' {shown}, over grey contours of the flow's. The region is outlined in green."
         page.figure(f"{prefix}-maps", caption, vector_maps(stage, count, shown))
         if len(shown.column) > 1:
