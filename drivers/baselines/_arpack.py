@@ -33,7 +33,7 @@ def in_box(box: tuple[float, ...], lat: Any, lon: Any) -> Any:
 
 def solve(final: Callable[[Any], Any], size: int, arguments: argparse.Namespace) -> None:
     """Print the singular values of the derivative at zero of `final`, a nonlinear map between unit-energy vectors."""
-    linear = jax.linearize(final, np.zeros(size))[1]  # holds the trajectory, which is thus computed once
+    linear = jax.linearize(jax.jit(final), np.zeros(size))[1]  # holds the trajectory, which is computed once
     # As an argument, and not a closure, the trajectory is not copied into the compiled program.
     normal = jax.jit(lambda linear, x: jax.linear_transpose(linear, x)(linear(x))[0])
     times = []

@@ -66,18 +66,21 @@ class Transform:
         return jnp.concatenate([zonal, from_above + from_below], axis=1)
 
     def synthesise(self, coefficients: Any) -> Any:
-        even = jnp.einsum("mfck,mkj->mfcj", coefficients[..., 0::2], self.even)
-        odd = jnp.einsum("mfck,mkj->mfcj", coefficients[..., 1::2], self.odd)
-        waves = jnp.stack([even + odd, even - odd], axis=3)
-        waves = jax.lax.complex(waves[:, :, 0], waves[:, :, 1])
-        return jnp.fft.irfft(jnp.moveaxis(waves, 0, -1), self.columns) * self.columns
+        """One complex Fourier transform carries a northern row and, as its imaginary part, the southern one."""
+        even = jnp.einsum("mfck,mkj->fcjm", coefficients[..., 0::2], self.even)
+        odd = jnp.einsum("mfck,mkj->fcjm", coefficients[..., 1::2], self.odd)
+        north, south = even + odd, even - odd
+        falling = jax.lax.complex(north[:, 0] + south[:, 1], south[:, 0] - north[:, 1])
+        rising = jax.lax.complex(north[:, 0] - south[:, 1], south[:, 0] + north[:, 1])
+        beyond = jnp.zeros((*rising.shape[:2], self.columns - 2 * self.truncation - 1), rising.dtype)
+        rows = jnp.fft.fft(jnp.concatenate([falling, beyond, rising[..., :0:-1]], axis=-1))
+        return jnp.stack([rows.real, rows.imag], axis=1)
 
     def analyse(self, grid: Any) -> Any:
-        waves = jnp.moveaxis(jnp.fft.rfft(grid)[..., : self.truncation + 1], -1, 0)
-        waves = jnp.stack([waves.real, waves.imag], axis=2) * (self.weights / self.columns)
-        even = jnp.einsum("mfcj,mkj->mfck", waves[:, :, :, 0] + waves[:, :, :, 1], self.even)
-        odd = jnp.einsum("mfcj,mkj->mfck", waves[:, :, :, 0] - waves[:, :, :, 1], self.odd)
-        return jnp.stack([even, odd], axis=-1).reshape(*even.shape[:-1], -1) * self.kept
+        """Gaussian quadrature is the transpose of the synthesis, in which a wave with m > 0 counts twice."""
+        shape = jax.ShapeDtypeStruct((self.truncation + 1, len(grid), 2, self.length), grid.dtype)
+        (sums,) = jax.linear_transpose(self.synthesise, shape)(grid * (self.weights[:, None] / self.columns))
+        return sums * (self.kept / np.where(self.m > 0, 2, 1) * ((self.m > 0) | [[True], [False]]))
 
 
 def read_streamfunction(path: str, sphere: Transform) -> Any:
