@@ -46,7 +46,8 @@ class VorticityEquation:
     def advance_tangent(self, change: Array, step: float, stages: list[Array]) -> Array:
         def tendency(stage: int, state: Array) -> Array:
             (u, v), (du, dv) = self.winds(stages[stage]), self.winds(state)
-            return self._tendency(state, 2.0 * (v * dv - u * du), u * dv + v * du)
+            stretch: Array = v * dv - u * du
+            return self._tendency(state, 2 * stretch, u * dv + v * du)
 
         return _runge_kutta(tendency, change, step)
 

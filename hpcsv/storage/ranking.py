@@ -10,9 +10,9 @@ from typing import Any
 
 import h5py
 import numpy as np
-from mpi4py import MPI
 
 from hpcsv.core.layout import Array
+from hpcsv.core.parallel import Comm, on_root
 from hpcsv.core.region import Region
 from hpcsv.storage.disk import disk_errors
 from hpcsv.storage.files import replacing, write_hdf5
@@ -28,7 +28,7 @@ class Ranking:
     """Candidates, best first, with the maps. Variances are in `units`."""
 
     method: str
-    """ "vectors" or "ensemble"."""
+    """Either "vectors" or "ensemble", the source of the errors."""
     size: int
     """The number of vectors or members."""
     units: str
@@ -79,8 +79,13 @@ class Ranking:
         return {name: np.asarray(values).tolist() for name, values in columns.items()}
 
 
-def write_ranking(folder: Path, ranking: Ranking, job_text: str) -> None:
-    """Write all files, and remove those of an earlier flight. For one rank."""
+def write_ranking(comm: Comm, folder: Path, ranking: Ranking, job_text: str) -> None:
+    """Write all files, and remove those of an earlier flight."""
+    write_hdf5(comm, folder / RESULT, *_contents(ranking, job_text))
+    on_root(comm, lambda: _write_tables(folder, ranking))
+
+
+def _write_tables(folder: Path, ranking: Ranking) -> None:
     columns, flight = ranking.columns(), ranking.flight
     _write_csv(folder / "ranking.csv", list(columns), zip(*columns.values(), strict=True))
     sites = zip(
@@ -99,6 +104,10 @@ def write_ranking(folder: Path, ranking: Ranking, job_text: str) -> None:
         with replacing(folder / "track.geojson") as temporary:
             temporary.write_text(json.dumps(_geojson(ranking, flight, rows), indent=1) + "\n", encoding="utf-8")
 
+
+def _contents(ranking: Ranking, job_text: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The attributes and datasets of the HDF5 file."""
+    columns, flight = ranking.columns(), ranking.flight
     attributes = {key: getattr(ranking, key) for key in ("method", "size", "units", "total_variance", "spherical")}
     attributes |= {"aspect_variance": ranking.aspect_variance, "noise": ranking.noise, "job": job_text}
     attributes |= {"region_lat": ranking.region.lat, "region_lon": ranking.region.lon}
@@ -117,8 +126,7 @@ def write_ranking(folder: Path, ranking: Ranking, job_text: str) -> None:
         arrays |= dict(zip(("transformed/singular_values", "transformed/matrix"), ranking.transformed, strict=True))
     if flight is not None:
         arrays |= {"track/lat": flight.lat, "track/lon": flight.lon, "track/distance_km": flight.distance_km}
-    known = {key: value for key, value in attributes.items() if value is not None}
-    write_hdf5(MPI.COMM_SELF, folder / RESULT, known, arrays)
+    return {key: value for key, value in attributes.items() if value is not None}, arrays
 
 
 def plain_text(name: str) -> str:

@@ -69,18 +69,21 @@ def member_perturbations(
     return Perturbations(grid, fields, count, load, sorted(members))
 
 
-def ensemble_perturbations(ensemble: Ensemble, comm: Comm | None = None, inflation: float = 1.0) -> Perturbations:
-    """From an ensemble on the sphere. A rank keeps its rows of the fields that are needed; hours count from the first.
+def ensemble_perturbations(
+    ensemble: Ensemble, comm: Comm | None = None, inflation: float = 1.0, spherical: bool = True
+) -> Perturbations:
+    """From an ensemble on the sphere, or on a periodic plane. A rank keeps its rows of the fields that are needed.
 
-    Levels share the energy equally.
+    Hours count from its first time, and levels share the energy equally.
     """
     comm = world(comm)
     with failing_together(comm):
         lat, lon = ensemble.lat, ensemble.lon
     if min(lat.size, lon.size) < 2 or np.ptp(np.diff(lon)) > 1e-2 * (lon[1] - lon[0]):
         raise InputError("the ensemble needs at least 2 by 2 points, at evenly spaced longitudes: regrid it")
-    area = np.cos(np.radians(lat)) * np.gradient(lat)
-    grid = Grid(comm, lat, lon, area / area.sum(), np.array(share(lat.size, comm.size, comm.rank), dtype=np.int64))
+    area = np.gradient(lat) * (np.cos(np.radians(lat)) if spherical else 1)
+    rows = np.array(share(lat.size, comm.size, comm.rank), dtype=np.int64)
+    grid = Grid(comm, lat, lon, area / area.sum(), rows, spherical)
     fields = []
     for name in ensemble.variables:
         levels = ensemble.pressures(name).tolist() or [1000.0]

@@ -81,7 +81,7 @@ def distinct_names(candidates: Candidates) -> Candidates:
 
 def site_name(lat: float, lon: float) -> str:
     east = (lon + 180) % 360 - 180
-    return f"{abs(round(lat, 3)):g}{'S' if lat < 0 else 'N'} {abs(round(east, 3)):g}{'W' if east < 0 else 'E'}"
+    return f"{abs(round(lat, 2)):g}{'S' if lat < 0 else 'N'} {abs(round(east, 2)):g}{'W' if east < 0 else 'E'}"
 
 
 def _from_file(prior: Prior, own: CandidateSettings, table: Observations, names: Array) -> tuple[Observations, Array]:

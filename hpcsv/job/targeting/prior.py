@@ -13,6 +13,7 @@ from hpcsv.core.layout import Array
 from hpcsv.core.observations import Observations
 from hpcsv.core.parallel import Comm, failing_together, on_root, tell
 from hpcsv.core.region import Region
+from hpcsv.job.building import build_model
 from hpcsv.job.section import located
 from hpcsv.job.settings import Job
 from hpcsv.job.targeting.settings import Selection, SoundingSettings, TargetSettings, Verification
@@ -92,6 +93,8 @@ class Prior:
 
     def errors(self, own: SoundingSettings) -> float | dict[str, float] | None:
         shared = self.settings.error
+        if isinstance(shared, float) and self.settings.variables:  # it is in the units of those, and of no others
+            shared = dict.fromkeys(self.settings.variables, shared)
         if isinstance(own.error, dict) and isinstance(shared, dict):
             return shared | own.error
         return shared if own.error is None else own.error
@@ -129,7 +132,8 @@ class EnsemblePrior(Prior):
         with failing_together(comm):
             files = read_ensemble(settings.ensemble if isinstance(settings.ensemble, tuple) else own)
             start = files.times[0] if files.times else None
-        perturbations = ensemble_perturbations(files, comm, settings.inflation or 1.0)
+        grid = getattr(build_model(job, comm), "grid", None) if settings.ensemble is True else None
+        perturbations = ensemble_perturbations(files, comm, settings.inflation or 1.0, grid is None or grid.spherical)
         times = tuple(perturbations.times or ())
         self.clock, verify = Clock(start, times), settings.verify or Verification()
         with located("verify"):

@@ -5,7 +5,7 @@ import numpy as np
 from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
 from hpcsv.core.observations import Observations
-from hpcsv.core.parallel import Comm, on_root, tell, world
+from hpcsv.core.parallel import Comm, tell, world
 from hpcsv.job.section import located
 from hpcsv.job.settings import Job
 from hpcsv.job.targeting.offers import build_candidates, distinct_names, joined, site_name
@@ -37,7 +37,7 @@ def run_targeting(job: Job, comm: Comm | None = None) -> Ranking:
     with locked(comm, job.output / "target"):
         with located(f"{job.source}: [target]"):
             ranking = _plan(prior, settings)
-        on_root(comm, lambda: write_ranking(job.output / "target", ranking, job.text))
+        write_ranking(comm, job.output / "target", ranking, job.text)
     return ranking
 
 

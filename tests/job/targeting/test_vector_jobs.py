@@ -93,6 +93,20 @@ def test_the_job_s_own_ensemble(comm, tmp_path):
     assert ranking.size == 7 and ranking.units == "J kg-1" and 0.97 < ranking.reductions[0] / ranking.total_variance < 1
 
 
+def test_an_ensemble_of_the_barotropic_model_stays_on_its_plane(comm, tmp_path):
+    table = {
+        "model": {"kind": "barotropic", "truncation": 5, "spin_up_days": 1},
+        "stage": {"name": "all", "count": 2, "hours": 6},
+        "ensemble": {"members": 4, "hours": 6, "every_hours": 6, "scale": 1},
+        "target": {"ensemble": True, "candidate": {"waypoints": [[10, -38], [10, -98]], "spacing_km": 100}},
+    }
+    job = hpcsv.job_from_table(table, tmp_path)
+    hpcsv.run_job(job, comm)
+    hpcsv.run_ensemble(job, comm)
+    ranking = hpcsv.run_targeting(job, comm)
+    assert ranking.site_lon == pytest.approx([-38, -37, -100, -99, -98]) and ranking.data[0] == 10
+
+
 def test_vectors_must_be_stored_and_stand_for_analysis_errors(comm, folder, tmp_path):
     with pytest.raises(hpcsv.InputError, match="first run 'hpcsv run'"):
         hpcsv.run_targeting(small_job(tmp_path), comm)
