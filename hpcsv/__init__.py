@@ -21,6 +21,7 @@ _NAMES = {
     "core.operator": ("Operator",),
     "core.region": ("Region",),
     "core.vectors": ("SingularVectors",),
+    "job.assimilation.analysing": ("run_analysis",),
     "job.building": ("build_model", "build_norm"),
     "job.checking": ("check_job",),
     "job.ensemble.workflow": ("run_ensemble",),

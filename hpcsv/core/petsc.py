@@ -40,6 +40,9 @@ def _event(name: str) -> Any:
 @contextmanager
 def log_event(name: str) -> Iterator[None]:
     """Count the block under `name` in `-log_view`. All ranks must meet new names in the same order."""
+    if "petsc4py.PETSc" not in sys.modules:  # no log is kept, and starting one would need all ranks
+        yield
+        return
     event = _event(name)
     event.begin()
     try:

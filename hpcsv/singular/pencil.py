@@ -53,7 +53,7 @@ class Pencil:
         self.metric = self.inverse_metric = Operator.identity(self.layout)
         if norm.hessian is not None:
             # A journal also turns the inexact inner solve into one fixed linear map, which a restart can replay.
-            inverse = Operator.symmetric(self.layout, lambda x: self._solve(x, negligible))
+            inverse = Operator.symmetric(self.layout, lambda x: self._solve(x, max(tolerance / 100, 1e-13)))
             self.metric = self.journals["metric"] = Journal(norm.hessian, negligible)
             self.inverse_metric = self.journals["inverse_metric"] = Journal(inverse, negligible)
 

@@ -11,7 +11,7 @@ from hpcsv.core.model import Model, final_layout
 from hpcsv.core.norm import Norm
 from hpcsv.core.operator import Operator
 from hpcsv.core.parallel import tell
-from hpcsv.core.petsc import log_event
+from hpcsv.core.petsc import libraries, log_event
 from hpcsv.core.vectors import SingularVectors
 from hpcsv.singular.journal import Journal, Tap
 from hpcsv.singular.orientation import orient, start_vector
@@ -103,6 +103,7 @@ class Problem:
     ) -> Solution:
         """The stage's vectors. Those `delivered` lead them unchanged."""
         stage, pencil = self._stage, self._pencil
+        libraries()  # so that the log has all of the solve
         budget = stage.max_integrations or 1000 + 40 * stage.count
         count = stage.count - self._deflated
         search = Search(pencil, self.solver, count, stage.tolerance, budget, lambda new: report(self._deflated + new))
