@@ -1,4 +1,4 @@
-/* Winds from potentials, by the recurrence of the Legendre functions. */
+/* Winds and other derived fields, by the recurrence of the Legendre functions. */
 #include "sphere.h"
 
 /* A row that does not count is never read, so that it may hold anything. */
@@ -42,21 +42,36 @@ void sphere_winds_transpose(const Sphere *sphere, int count, wave *stream, wave 
     }
 }
 
-enum { VALUE, EASTWARD, NORTHWARD };
+/* What one row of a derived field takes of its own row and its neighbours. Mirrored in hpcsv/spectral/derived.py. */
+typedef struct {
+    double below, here, above, zonal;
+} Band;
 
-/* For each field, itself or one component of its wind as a streamfunction; or the transpose of that. */
-EXPORT void sphere_parts(const Sphere *sphere, int fields, const int *parts, int transposed, const wave *in, wave *out) {
-    for (ptrdiff_t r = 0; r < sphere->rows; r++) {
-        const int inside = r + 1 < sphere->rows;
-        const double m = transposed ? -sphere->order[r] : sphere->order[r];
-        const double down = !r ? 0 : transposed ? sphere->upper[r - 1] : sphere->lower[r];
-        const double up = !inside ? 0 : transposed ? sphere->lower[r + 1] : sphere->upper[r];
-        for (int f = 0; f < fields; f++) {
-            wave value = in[r * fields + f];
-            if (parts[f] == NORTHWARD) value = zonal_derivative(value, m);
-            if (parts[f] == EASTWARD)
-                value = -down * entry(in, r > 0, r - 1, fields, f) - up * entry(in, inside, r + 1, fields, f);
-            out[r * fields + f] = value;
+/* Output f is bands[f] applied to the sum of mixes[f][i] times input i. `in` ends with an extra row of zeros. */
+EXPORT void sphere_derive(const Sphere *sphere, int inputs, int outputs, const double *mixes, const Band *const *bands,
+                          const wave *in, wave *out) {
+    for (int f = 0; f < outputs; f++) {
+        wave below, here = {0, 0}, above = {0, 0};
+        for (ptrdiff_t r = -1; r < sphere->rows; r++) {
+            below = here, here = above, above = (wave){0, 0};
+            for (int i = 0; i < inputs; i++) above += mixes[f * inputs + i] * in[(r + 1) * inputs + i];
+            if (r < 0) continue;
+            const Band b = bands[f][r];
+            out[r * outputs + f] = b.below * below + b.here * here + b.above * above + zonal_derivative(here, b.zonal);
         }
     }
+}
+
+/* Adds to `in`. */
+EXPORT void sphere_derive_transpose(const Sphere *sphere, int inputs, int outputs, const double *mixes,
+                                    const Band *const *bands, wave *in, const wave *out) {
+    for (int f = 0; f < outputs; f++)
+        for (ptrdiff_t r = 0; r < sphere->rows; r++) {
+            const Band *b = bands[f] + r;
+            const wave *y = out + r * outputs + f;
+            wave sum = b->here * *y - zonal_derivative(*y, b->zonal);
+            if (r > 0) sum += b[-1].above * y[-outputs];
+            if (r + 1 < sphere->rows) sum += b[1].below * y[outputs];
+            for (int i = 0; i < inputs; i++) in[r * inputs + i] += mixes[f * inputs + i] * sum;
+        }
 }

@@ -1,39 +1,46 @@
 /* FFTs along the latitudes of one block, one in each lane.
  *
- * Decimation in time, in place. The first pass gathers its inputs from wherever the Legendre sums left them.
- * The way back is the same passes transposed. */
+ * Decimation in time, in place. The first pass gathers its inputs from wherever the Legendre sums left them, and
+ * fetches those of the next field meanwhile. The way back is the same passes transposed. */
 #include "butterflies.h"
 
 INLINE phasor load(const mirrored *point) { return (phasor){point->north, point->south}; }
 INLINE void store(mirrored *point, phasor value) { point->north = value.re, point->south = value.im; }
 
 /* On an alias-free grid, wavenumbers from 3/8 to 5/8 of the length are always beyond the truncation. */
-INLINE int pruned(int j, int radix) { return 8 * j >= 3 * radix && 8 * j < 5 * radix; }
+INLINE int pruned(int j) { return j == 3 || j == 4; }
 
-INLINE void gather(const Sphere *sphere, const Place *places, int64_t index, int mode, mirrored *line, int radix) {
-    const int *wavenumbers = sphere->workings->wavenumbers, length = sphere->longitudes;
-    for (int start = 0; start < length; start += radix) {
-        phasor x[LARGEST_RADIX];
-        UNROLL for (int j = 0; j < radix; j++) {
-            const phasor *input = places[start + j].start + index * places[start + j].stride;
-            x[j] = pruned(j, radix) ? (phasor){{0}, {0}} : (phasor){input->re, input->im};
-            if (mode & SPHERE_ZONAL && !pruned(j, radix)) x[j] = scale(times_i(x[j]), wavenumbers[start + j]);
+INLINE phasor *locate(Place place, int64_t index, int blocks) {
+    phasor *address = place.start + index * place.stride;
+    prefetch(address + blocks * place.stride, sizeof(phasor));
+    return address;
+}
+
+INLINE void gather(const Sphere *sphere, const Place *places, int64_t index, int mode, mirrored *line) {
+    const int *wavenumbers = sphere->workings->wavenumbers, length = sphere->longitudes, blocks = sphere->blocks;
+    for (int start = 0; start < length; start += RADIX) {
+        phasor x[RADIX];
+        UNROLL for (int j = 0; j < RADIX; j++) {
+            x[j].re = x[j].im = (vec){0};
+            if (pruned(j)) continue;
+            const phasor *input = locate(places[start + j], index, blocks);
+            x[j].re = input->re, x[j].im = input->im;
+            if (mode & SPHERE_ZONAL) x[j] = scale(times_i(x[j]), wavenumbers[start + j]);
         }
-        dft(x, radix);
-        UNROLL for (int j = 0; j < radix; j++) store(line + start + j, x[j]);
+        dft(x, RADIX);
+        UNROLL for (int j = 0; j < RADIX; j++) store(line + start + j, x[j]);
     }
 }
 
-INLINE void scatter(const Sphere *sphere, const Place *places, int64_t index, int mode, const mirrored *line,
-                    int radix) {
-    const int *wavenumbers = sphere->workings->wavenumbers, length = sphere->longitudes;
-    for (int start = 0; start < length; start += radix) {
-        phasor x[LARGEST_RADIX];
-        UNROLL for (int j = 0; j < radix; j++) x[j] = load(line + start + j);
-        dft_transpose(x, radix);
-        UNROLL for (int j = 0; j < radix; j++) {
-            if (pruned(j, radix)) continue;
-            phasor *output = places[start + j].start + index * places[start + j].stride;
+INLINE void scatter(const Sphere *sphere, const Place *places, int64_t index, int mode, const mirrored *line) {
+    const int *wavenumbers = sphere->workings->wavenumbers, length = sphere->longitudes, blocks = sphere->blocks;
+    for (int start = 0; start < length; start += RADIX) {
+        phasor x[RADIX];
+        UNROLL for (int j = 0; j < RADIX; j++) x[j] = load(line + start + j);
+        dft_transpose(x, RADIX);
+        UNROLL for (int j = 0; j < RADIX; j++) {
+            if (pruned(j)) continue;
+            phasor *output = locate(places[start + j], index, blocks);
             if (mode & SPHERE_ZONAL) x[j] = scale(times_i(x[j]), -wavenumbers[start + j]);
             if (mode & SPHERE_ADD) x[j] = add(x[j], *output);
             output->re = x[j].re, output->im = x[j].im;
@@ -42,11 +49,15 @@ INLINE void scatter(const Sphere *sphere, const Place *places, int64_t index, in
 }
 
 /* Joins `radix` transforms of length `span`, or does the transpose of that. */
-INLINE void join(mirrored *line, int length, int span, const double *twiddles, int transposed, int radix) {
+INLINE void join(Sphere *sphere, mirrored *line, int span, int transposed, int radix) {
+    const int length = sphere->longitudes;
+    const double *twiddles = sphere->workings->twiddles + 2 * (span - RADIX);
+    const char *upcoming = sphere->upcoming, *end = span == RADIX ? sphere->upcoming_end : upcoming;
     for (mirrored *group = line; group < line + length; group += span * radix)
         for (int k = 0; k < span; k++) {
             const double *turn = twiddles + 2 * k * (radix - 1);
-            phasor x[LARGEST_RADIX];
+            phasor x[RADIX];
+            if (upcoming < end) prefetch(upcoming, radix * sizeof(vec)), upcoming += radix * sizeof(vec);
             UNROLL for (int j = 0; j < radix; j++) x[j] = load(group + k + j * span);
             if (transposed) dft_transpose(x, radix);
             UNROLL for (int j = 1; j < radix; j++)
@@ -54,44 +65,42 @@ INLINE void join(mirrored *line, int length, int span, const double *twiddles, i
             if (!transposed) dft(x, radix);
             UNROLL for (int j = 0; j < radix; j++) store(group + k + j * span, x[j]);
         }
+    sphere->upcoming = upcoming;
 }
 
-#define JOIN(n) \
-    case n: join(line, length, span, twiddles, transposed, n); break
-
-INLINE void later_pass(mirrored *line, int length, int span, const double *twiddles, int transposed, int radix) {
-    switch (radix) {
-        JOIN(2); JOIN(3); JOIN(4); JOIN(5); JOIN(6); JOIN(8); JOIN(10); JOIN(12); JOIN(16); JOIN(20);
-    }
+INLINE void later_pass(Sphere *sphere, mirrored *line, int span, int transposed, int radix) {
+    if (radix == 2) join(sphere, line, span, transposed, 2);
+    if (radix == 3) join(sphere, line, span, transposed, 3);
+    if (radix == 4) join(sphere, line, span, transposed, 4);
+    if (radix == 5) join(sphere, line, span, transposed, 5);
+    if (radix == 8) join(sphere, line, span, transposed, 8);
 }
 
 void sphere_to_grid(Sphere *sphere, int block, int field, int mode, mirrored *line) {
     const Workings *w = sphere->workings;
-    const int turn = w->turn ^ 1, length = sphere->longitudes;
-    const Place *places = w->places + turn * length;
-    const int64_t index = (int64_t)block * w->placed[turn] + field;
+    const Place *places = w->places + (w->turn ^ 1) * sphere->longitudes;
+    const int64_t index = (int64_t)field * sphere->blocks + block;
     sphere_phase(sphere, PHASE_TRANSFORM);
     w->spare->re = w->spare->im = (vec){0};
-    if (w->radices[0] == 16)
-        mode ? gather(sphere, places, index, SPHERE_ZONAL, line, 16) : gather(sphere, places, index, 0, line, 16);
+    if (mode == SPHERE_VALUE)
+        gather(sphere, places, index, SPHERE_VALUE, line);
     else
-        mode ? gather(sphere, places, index, SPHERE_ZONAL, line, 8) : gather(sphere, places, index, 0, line, 8);
-    for (int pass = 1, span = w->radices[0]; pass < w->passes; span *= w->radices[pass++])
-        later_pass(line, length, span, w->twiddles + 2 * (span - w->radices[0]), 0, w->radices[pass]);
+        gather(sphere, places, index, SPHERE_ZONAL, line);
+    for (int pass = 1, span = RADIX; pass < w->passes; span *= w->radices[pass++])
+        later_pass(sphere, line, span, 0, w->radices[pass]);
 }
 
-void sphere_from_grid(Sphere *sphere, int block, int field, int fields, int mode, mirrored *line) {
+void sphere_from_grid(Sphere *sphere, int block, int field, int mode, mirrored *line) {
     const Workings *w = sphere->workings;
-    const int length = sphere->longitudes;
-    const Place *places = places_of(sphere, w->turn, fields);
-    const int64_t index = (int64_t)block * fields + field;
+    const Place *places = w->places + w->turn * sphere->longitudes;
+    const int64_t index = (int64_t)field * sphere->blocks + block;
     sphere_phase(sphere, PHASE_TRANSFORM);
-    for (int pass = w->passes - 1, span = length; pass > 0; pass--) {
+    for (int pass = w->passes - 1, span = sphere->longitudes; pass > 0; pass--) {
         span /= w->radices[pass];
-        later_pass(line, length, span, w->twiddles + 2 * (span - w->radices[0]), 1, w->radices[pass]);
+        later_pass(sphere, line, span, 1, w->radices[pass]);
     }
-    if (w->radices[0] == 16)
-        mode ? scatter(sphere, places, index, mode, line, 16) : scatter(sphere, places, index, 0, line, 16);
+    if (mode == SPHERE_VALUE)
+        scatter(sphere, places, index, SPHERE_VALUE, line);
     else
-        mode ? scatter(sphere, places, index, mode, line, 8) : scatter(sphere, places, index, 0, line, 8);
+        scatter(sphere, places, index, mode, line);
 }

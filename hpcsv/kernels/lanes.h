@@ -31,6 +31,11 @@ typedef double wave __attribute__((vector_size(16), aligned(8), may_alias));
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
 
+/* Starts to bring memory into the cache. The address need not be valid. */
+INLINE void prefetch(const void *address, int bytes) {
+    UNROLL for (int offset = 0; offset < bytes; offset += 64) __builtin_prefetch((const char *)address + offset, 0, 2);
+}
+
 /* The derivative in longitude of a harmonic of zonal wavenumber m. Its transpose is its negative. */
 INLINE wave zonal_derivative(wave value, double m) { return (wave){value[1], value[0]} * (wave){m, -m}; }
 

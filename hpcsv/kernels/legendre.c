@@ -9,13 +9,19 @@ enum { TILE_FIELDS = REGISTERS == 32 ? 2 : 1, TILE_ROWS = REGISTERS == 32 ? 4 : 
 /* One zonal wavenumber. */
 typedef struct {
     const vec *table;
-    Cell *cells;        /* of the first block that counts, and the first field */
-    size_t field_step;  /* in cells */
-    size_t block_step;  /* in cells */
+    const Shelf *shelves; /* from the first block that counts */
+    int slot;
     int length, used;   /* degrees in the table, and in the sum */
     int blocks, fields; /* blocks that count */
     int zonal;
 } Column;
+
+/* The next wavenumber's cell is fetched meanwhile: there are too many streams for the processor to guess. */
+INLINE Cell *cell_of(const Column *c, int block, int field) {
+    Cell *cell = c->shelves[block].start + field * c->shelves[block].stride + c->slot;
+    prefetch(cell + 1, sizeof(Cell));
+    return cell;
+}
 
 INLINE void add_degree(vec sums[2][2 * TILE_FIELDS], const vec *p, int length, const double *row, int blocks,
                        int fields) {
@@ -30,7 +36,10 @@ INLINE void synthesis_tile(const Column *c, const wave *coefficients, int block,
     const vec *p = c->table + block * c->length;
     const double *row = (const double *)(coefficients + field);
     size_t step = 2 * (size_t)c->fields;
+    /* Four tiles that follow each other fetch the next wavenumber's functions between them. */
+    const int quarter = field / TILE_FIELDS % 4, ahead = (c->blocks + quarter % 2) * c->length + quarter / 2;
     for (int pairs = c->used / 2; pairs > 0; pairs--, p += 2, row += 2 * step) {
+        prefetch(p + ahead, 1);
         add_degree(even, p, c->length, row, blocks, fields);
         add_degree(odd, p + 1, c->length, row + step, blocks, fields);
     }
@@ -40,7 +49,7 @@ INLINE void synthesis_tile(const Column *c, const wave *coefficients, int block,
             vec north_cos = even[b][2 * f] + odd[b][2 * f], north_sin = even[b][2 * f + 1] + odd[b][2 * f + 1];
             vec south_cos = even[b][2 * f] - odd[b][2 * f], south_sin = even[b][2 * f + 1] - odd[b][2 * f + 1];
             if (__builtin_expect(c->zonal, 0)) north_sin = south_sin = (vec){0};
-            Cell *cell = c->cells + (block + b) * c->block_step + (field + f) * c->field_step;
+            Cell *cell = cell_of(c, block + b, field + f);
             cell->plus.re = north_cos + south_sin, cell->plus.im = south_cos - north_sin;
             cell->minus.re = north_cos - south_sin, cell->minus.im = south_cos + north_sin;
         }
@@ -79,13 +88,16 @@ INLINE void store_totals(const vec s[4], wave *row, int fields) {
 }
 
 /* `rows` degrees of one parity, from `row` on. */
-INLINE void analysis_tile(const Column *c, const vec *folded, wave *coefficients, int row, int rows, int fields) {
+INLINE void analysis_tile(const Column *c, const vec *folded, wave *coefficients, int row, int rows, int fields,
+                          int ahead) {
     vec sums[TILE_ROWS][4];
     const vec *p = c->table + row;
+    prefetch(p + ahead, 1);
     UNROLL for (int r = 0; r < rows; r++)
         UNROLL for (int k = 0; k < 4; k++) sums[r][k] = p[2 * r] * folded[k];
     for (int block = 1; block < c->blocks; block++) {
         p += c->length, folded += 4;
+        prefetch(p + ahead, 1);
         UNROLL for (int k = 0; k < 4; k++)
             UNROLL for (int r = 0; r < rows; r++) sums[r][k] += p[2 * r] * folded[k];
     }
@@ -96,7 +108,7 @@ INLINE void analysis_strip(const Column *c, vec *folded, wave *coefficients, int
     vec *even = folded, *odd = folded + 4 * c->blocks;
     for (int block = 0; block < c->blocks; block++)
         UNROLL for (int f = 0; f < fields; f++) {
-            const Cell *cell = c->cells + block * c->block_step + (field + f) * c->field_step;
+            const Cell *cell = cell_of(c, block, field + f);
             vec north_cos = cell->plus.re + cell->minus.re, north_sin = cell->minus.im - cell->plus.im;
             vec south_cos = cell->plus.im + cell->minus.im, south_sin = cell->plus.re - cell->minus.re;
             if (__builtin_expect(c->zonal, 0))
@@ -105,61 +117,67 @@ INLINE void analysis_strip(const Column *c, vec *folded, wave *coefficients, int
             even[k] = north_cos + south_cos, even[k + 1] = north_sin + south_sin;
             odd[k] = north_cos - south_cos, odd[k + 1] = north_sin - south_sin;
         }
+    const int ahead = c->blocks * c->length + field % (2 * TILE_ROWS);
     for (int parity = 0; parity < 2; parity++) {
         const vec *half = parity ? odd : even;
         int row = parity;
         for (; row + 2 * (TILE_ROWS - 1) < c->used; row += 2 * TILE_ROWS)
-            analysis_tile(c, half, coefficients + field, row, TILE_ROWS, fields);
-        if (row + 2 < c->used) analysis_tile(c, half, coefficients + field, row, 2, fields), row += 4;
-        if (row < c->used) analysis_tile(c, half, coefficients + field, row, 1, fields);
+            analysis_tile(c, half, coefficients + field, row, TILE_ROWS, fields, ahead);
+        if (row + 2 < c->used) analysis_tile(c, half, coefficients + field, row, 2, fields, ahead), row += 4;
+        if (row < c->used) analysis_tile(c, half, coefficients + field, row, 1, fields, ahead);
     }
 }
 
-static Column column_at(const Sphere *sphere, Cell *cells, const vec *table, int slot, int row, int fields, int extra) {
+static Column column_at(const Sphere *sphere, int turn, int slot, int fields, int extra) {
     const Workings *w = sphere->workings;
-    int m = (int)sphere->order[row], waves = w->wave_counts[w->rank], first = w->first_block[slot];
-    return (Column){.table = table,
-                    .cells = cells + (size_t)first * fields * waves + slot,
-                    .field_step = waves,
-                    .block_step = (size_t)fields * waves,
-                    .length = sphere->truncation + 3 - m,
-                    .used = sphere->truncation + 1 + extra - m,
+    const int length = sphere->starts[slot + 1] - sphere->starts[slot], first = w->first_block[slot];
+    return (Column){.table = w->table + w->table_starts[slot],
+                    .shelves = w->shelves + turn * w->all_blocks + first,
+                    .slot = slot,
+                    .length = length,
+                    .used = length - 2 + extra,
                     .blocks = w->all_blocks - first,
                     .fields = fields,
-                    .zonal = m == 0};
+                    .zonal = length == sphere->truncation + 3};
+}
+
+void sphere_sum_degrees(Sphere *sphere, int first, int end, const wave *coefficients, int fields, int extra) {
+    const Workings *w = sphere->workings;
+    sphere_phase(sphere, PHASE_TRANSFORM);
+    for (int slot = first; slot < end; slot++) {
+        const Column c = column_at(sphere, w->turn, slot, fields, extra);
+        for (int block = -w->first_block[slot]; block < 0; block++)
+            for (int field = 0; field < fields; field++) {
+                Cell *cell = cell_of(&c, block, field);
+                cell->plus.re = cell->plus.im = cell->minus.re = cell->minus.im = (vec){0};
+            }
+        int block = 0;
+        for (; block + 2 <= c.blocks; block += 2) synthesis_strip(&c, coefficients, block, 2);
+        if (block < c.blocks) synthesis_strip(&c, coefficients, block, 1);
+        coefficients += (size_t)c.length * fields;
+    }
+}
+
+void sphere_sum_latitudes(Sphere *sphere, int first, int end, wave *coefficients, int fields, int extra) {
+    const Workings *w = sphere->workings;
+    sphere_phase(sphere, PHASE_TRANSFORM);
+    for (int slot = first; slot < end; slot++) {
+        const Column c = column_at(sphere, w->turn ^ 1, slot, fields, extra);
+        int field = 0;
+        for (; field + 2 <= fields; field += 2) analysis_strip(&c, w->folded, coefficients, field, 2);
+        if (field < fields) analysis_strip(&c, w->folded, coefficients, field, 1);
+        if (c.used < c.length)
+            memset(coefficients + (size_t)c.used * fields, 0, (size_t)(c.length - c.used) * fields * sizeof(wave));
+        coefficients += (size_t)c.length * fields;
+    }
 }
 
 void sphere_synthesise(Sphere *sphere, const wave *coefficients, int fields, int extra) {
-    const Workings *w = sphere->workings;
-    const vec *table = w->table;
-    sphere_phase(sphere, PHASE_TRANSFORM);
-    for (int slot = 0, row = 0; row < sphere->rows; slot++) {
-        const Column c = column_at(sphere, own_cells(w), table, slot, row, fields, extra);
-        const wave *column = coefficients + (size_t)row * fields;
-        for (size_t line = 1; line <= (size_t)w->first_block[slot] * fields; line++)
-            *(c.cells - line * c.field_step) = (Cell){{{0}, {0}}, {{0}, {0}}};
-        int block = 0;
-        for (; block + 2 <= c.blocks; block += 2) synthesis_strip(&c, column, block, 2);
-        if (block < c.blocks) synthesis_strip(&c, column, block, 1);
-        table += c.blocks * c.length, row += c.length;
-    }
-    exchange(sphere, fields, TO_LATITUDES);
+    sphere_sum_degrees(sphere, 0, sphere->waves, coefficients, fields, extra);
+    sphere_exchange(sphere, fields, TO_LATITUDES);
 }
 
 void sphere_analyse(Sphere *sphere, wave *coefficients, int fields, int extra) {
-    const Workings *w = sphere->workings;
-    const vec *table = w->table;
-    Cell *cells = own_cells(w);
-    exchange(sphere, fields, TO_WAVENUMBERS);
-    sphere_phase(sphere, PHASE_TRANSFORM);
-    for (int slot = 0, row = 0; row < sphere->rows; slot++) {
-        const Column c = column_at(sphere, cells, table, slot, row, fields, extra);
-        wave *column = coefficients + (size_t)row * fields;
-        int field = 0;
-        for (; field + 2 <= fields; field += 2) analysis_strip(&c, w->folded, column, field, 2);
-        if (field < fields) analysis_strip(&c, w->folded, column, field, 1);
-        if (c.used < c.length)
-            memset(column + (size_t)c.used * fields, 0, (size_t)(c.length - c.used) * fields * sizeof(wave));
-        table += c.blocks * c.length, row += c.length;
-    }
+    sphere_exchange(sphere, fields, TO_WAVENUMBERS);
+    sphere_sum_latitudes(sphere, 0, sphere->waves, coefficients, fields, extra);
 }

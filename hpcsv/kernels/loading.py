@@ -1,7 +1,9 @@
 """Choosing a compiled library, and handing NumPy arrays to it."""
 
+import contextlib
 import ctypes
 import math
+import mmap
 import os
 from functools import cache
 from pathlib import Path
@@ -14,7 +16,7 @@ from hpcsv.core.layout import Array
 from hpcsv.core.parallel import Comm, failing_together
 
 _LANES = {"avx512": 8, "avx2": 4, "portable": 2}
-_ALIGNMENT = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21
 
 
 class Kernels:
@@ -74,10 +76,16 @@ def load_kernels(comm: Comm) -> Kernels:
 
 
 def aligned(shape: int | tuple[int, ...]) -> Array:
-    """Zeros that start on a cache line, as arrays of SIMD vectors must."""
+    """Zeros that start on a cache line, as arrays of SIMD vectors must. Large ones ask for huge pages."""
     size = math.prod(shape) if isinstance(shape, tuple) else shape
-    memory = np.zeros(size + _ALIGNMENT // 8)
-    start = -memory.ctypes.data % _ALIGNMENT // 8
+    if 8 * size < _HUGE_PAGE:
+        memory, boundary = np.zeros(size + _CACHE_LINE // 8), _CACHE_LINE
+    else:
+        pages = mmap.mmap(-1, 8 * size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        with contextlib.suppress(AttributeError, OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        memory, boundary = np.frombuffer(pages), _HUGE_PAGE
+    start = -memory.ctypes.data % boundary // 8
     return memory[start : start + size].reshape(shape)
 
 

@@ -38,7 +38,7 @@ EXPORT void grid_synthesis_transpose(Sphere *sphere, wave *coefficients, int fie
                 for (size_t i = 0; i < length; i++)
                     line[i].south[lane] = scale * south[i], line[i].north[lane] = scale * north[i];
             }
-            sphere_from_grid(sphere, block, field, fields, SPHERE_VALUE, line);
+            sphere_from_grid(sphere, block, field, SPHERE_VALUE, line);
         }
     sphere_analyse(sphere, coefficients, fields, extra);
 }

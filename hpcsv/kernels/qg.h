@@ -35,16 +35,15 @@ typedef struct {
     const Stencil *stencils;   /* [rows] */
     const wave *forcing;       /* [rows][LEVELS] a steady tendency of the streamfunction, or NULL */
     const mirrored *orography; /* [blocks][2][longitudes] the "winds" of f h / H, or NULL */
-    wave *stage, *total, *tendency; /* [rows][LEVELS] */
-    wave *winds, *stresses;         /* [rows][WINDS] and [rows][products] */
-    mirrored *lines;                /* [products][longitudes] */
+    wave *stage, *total;       /* [rows][LEVELS] */
+    const int *chunks;         /* the local wavenumbers at which chunks start, ending with their number */
+    wave *inverted, *winds, *stresses; /* [rows of a chunk][LEVELS], [WINDS] and [products] */
+    mirrored *lines;                   /* [products][longitudes] */
 } QG;
 
-/* From qg->winds to qg->stresses. `flow` is mirrored[blocks][WINDS][longitudes]: the nonlinear pass fills it
- * unless it is NULL, and the linear ones read it. */
-void qg_products(Sphere *sphere, const QG *qg, int mode, mirrored *flow);
-
-/* From qg->stresses to qg->winds. */
-void qg_products_transpose(Sphere *sphere, const QG *qg, const mirrored *flow);
+/* Collective. From the Fourier coefficients of the winds to those of the products, or the transpose of that.
+ * `flow` is mirrored[blocks][WINDS][longitudes]: the nonlinear pass fills it unless it is NULL, and the linear
+ * ones read it. `next_flow` is the one that they will read next, or NULL. */
+void qg_products(Sphere *sphere, const QG *qg, int mode, mirrored *flow, const mirrored *next_flow);
 
 #endif

@@ -1,4 +1,6 @@
 /* The grid-point products of the quasi-geostrophic model, one block of latitudes at a time. */
+#include <string.h>
+
 #include "qg.h"
 
 /* Lines as plain arrays of vectors: both hemispheres are treated alike. */
@@ -73,29 +75,23 @@ static void multiply_transpose(const Sphere *sphere, const QG *qg, int block, co
     }
 }
 
-void qg_products(Sphere *sphere, const QG *qg, int mode, mirrored *flow) {
-    const size_t length = sphere->longitudes;
-    sphere_synthesise(sphere, qg->winds, WINDS, 1);
+void qg_products(Sphere *sphere, const QG *qg, int mode, mirrored *flow, const mirrored *next_flow) {
+    const size_t length = sphere->longitudes, size = WINDS * length;
+    const int inputs = mode == ADJOINT ? qg->products : WINDS, outputs = mode == ADJOINT ? WINDS : qg->products;
+    sphere_exchange(sphere, inputs, TO_LATITUDES);
     for (int block = 0; block < sphere->blocks; block++) {
-        mirrored *base = flow ? flow + block * WINDS * length : qg->lines;
-        for (int f = 0; f < WINDS; f++) sphere_to_grid(sphere, block, f, SPHERE_VALUE, qg->lines + f * length);
+        mirrored *base = flow ? flow + block * size : qg->lines;
+        for (int f = 0; f < inputs; f++) sphere_to_grid(sphere, block, f, SPHERE_VALUE, qg->lines + f * length);
         sphere_phase(sphere, PHASE_GRID);
-        for (size_t i = 0; mode == NONLINEAR && flow && i < WINDS * length; i++) base[i] = qg->lines[i];
-        multiply(sphere, qg, block, base, mode == NONLINEAR ? 0.5 : 1.0);
-        for (int f = 0; f < qg->products; f++)
-            sphere_from_grid(sphere, block, f, qg->products, SPHERE_VALUE, qg->lines + f * length);
+        if (mode == NONLINEAR && flow) memcpy(base, qg->lines, size * sizeof(mirrored));
+        if (mode == ADJOINT)
+            multiply_transpose(sphere, qg, block, base);
+        else
+            multiply(sphere, qg, block, base, mode == NONLINEAR ? 0.5 : 1.0);
+        const mirrored *next = mode == NONLINEAR ? NULL : block + 1 < sphere->blocks ? base + size : next_flow;
+        sphere->upcoming = (const char *)next, sphere->upcoming_end = (const char *)(next ? next + size : NULL);
+        for (int f = 0; f < outputs; f++)
+            sphere_from_grid(sphere, block, f, SPHERE_VALUE, qg->lines + f * length);
     }
-    sphere_analyse(sphere, qg->stresses, qg->products, 2);
-}
-
-void qg_products_transpose(Sphere *sphere, const QG *qg, const mirrored *flow) {
-    const size_t length = sphere->longitudes;
-    sphere_synthesise(sphere, qg->stresses, qg->products, 2);
-    for (int block = 0; block < sphere->blocks; block++) {
-        for (int f = 0; f < qg->products; f++) sphere_to_grid(sphere, block, f, SPHERE_VALUE, qg->lines + f * length);
-        sphere_phase(sphere, PHASE_GRID);
-        multiply_transpose(sphere, qg, block, flow + block * WINDS * length);
-        for (int f = 0; f < WINDS; f++) sphere_from_grid(sphere, block, f, WINDS, SPHERE_VALUE, qg->lines + f * length);
-    }
-    sphere_analyse(sphere, qg->winds, WINDS, 1);
+    sphere_exchange(sphere, outputs, TO_WAVENUMBERS);
 }

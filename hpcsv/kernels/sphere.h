@@ -13,7 +13,7 @@
  *     for (int block = 0; block < sphere->blocks; block++) {
  *         sphere_to_grid(sphere, block, field, SPHERE_VALUE, line);      any fields, in any order
  *         sphere_phase(sphere, PHASE_GRID);                              products, times sphere->weight[block]
- *         sphere_from_grid(sphere, block, field, outputs, SPHERE_VALUE, line);   every output
+ *         sphere_from_grid(sphere, block, field, SPHERE_VALUE, line);    every output
  *     }
  *     sphere_analyse(sphere, out, outputs, 1);
  *
@@ -42,12 +42,14 @@ typedef struct {
 
 /* Filled in by hpcsv/spectral/plan.py, which owns all the memory. Mirrored in hpcsv/kernels/structures.py. */
 typedef struct {
-    int truncation, longitudes, rows, blocks;
+    int truncation, longitudes, rows, blocks, waves;
+    const int *starts;            /* [waves + 1] the first row of each local wavenumber */
     const double *degree, *order; /* [rows] n and m */
     const double *lower, *upper;  /* [rows] cos(lat) d/dlat has lower[r] c[r - 1] + upper[r] c[r + 1] in row r */
     const vec *sine;              /* [blocks] mu = sin(lat) of the northern latitudes */
     const vec *secant2;           /* [blocks] 1 / cos(lat)^2 */
     const vec *weight;            /* [blocks] one point's share of the area; 0 in lanes that only fill a block */
+    const char *upcoming, *upcoming_end; /* memory that the caller will soon read: the FFTs fetch it meanwhile */
     Meter *meter;
     struct Workings *workings; /* the transform's own */
 } Sphere;
@@ -59,11 +61,21 @@ EXPORT void sphere_synthesise(Sphere *sphere, const wave *coefficients, int fiel
 /* One field of the last synthesis, on one local block. It can be read until the next collective call. */
 EXPORT void sphere_to_grid(Sphere *sphere, int block, int field, int mode, mirrored *line);
 
-/* Hands in one of the `fields` of the next analysis, and destroys `line`. */
-EXPORT void sphere_from_grid(Sphere *sphere, int block, int field, int fields, int mode, mirrored *line);
+/* Hands in one field of the next analysis, and destroys `line`. */
+EXPORT void sphere_from_grid(Sphere *sphere, int block, int field, int mode, mirrored *line);
 
 /* Collective. Sets the rows up to degree T + extra, and zeroes the others. */
 EXPORT void sphere_analyse(Sphere *sphere, wave *coefficients, int fields, int extra);
+
+/* The same in pieces, for a model that goes from one analysis to the next synthesis a few wavenumbers at a time,
+ * while their functions are in cache. `coefficients` starts at the row of local wavenumber `first`.
+ *
+ * This needs a plan that is made `in_place`: each output of a block then overwrites the input of the same number,
+ * and the two directions must strictly alternate. */
+enum { TO_LATITUDES, TO_WAVENUMBERS };
+void sphere_exchange(Sphere *sphere, int fields, int direction); /* collective */
+void sphere_sum_degrees(Sphere *sphere, int first, int end, const wave *coefficients, int fields, int extra);
+void sphere_sum_latitudes(Sphere *sphere, int first, int end, wave *coefficients, int fields, int extra);
 
 /* Books the time from now on to `phase`. The four calls above switch by themselves. */
 void sphere_phase(Sphere *sphere, int phase);
@@ -81,5 +93,10 @@ EXPORT void sphere_winds(const Sphere *sphere, int count, const wave *stream, co
                          int potential_stride, wave *east, wave *north, int wind_stride);
 EXPORT void sphere_winds_transpose(const Sphere *sphere, int count, wave *stream, wave *potential,
                                    int potential_stride, const wave *east, const wave *north, int wind_stride);
+
+/* While callers still pass the number of fields. */
+#define FROM_GRID_PICK(a, b, c, d, e, f, name, ...) name
+#define FROM_GRID_OLD(s, b, f, n, m, l) ((void)(n), (sphere_from_grid)(s, b, f, m, l))
+#define sphere_from_grid(...) FROM_GRID_PICK(__VA_ARGS__, FROM_GRID_OLD, (sphere_from_grid), 0)(__VA_ARGS__)
 
 #endif

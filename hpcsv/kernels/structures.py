@@ -21,18 +21,16 @@ class Meter(Structure):
 
 class Sphere(Structure):
     _fields_ = [
-        *members(c_int, "truncation longitudes rows blocks"),
-        *members(c_void_p, "degree order lower upper sine secant2 weight meter workings"),
+        *members(c_int, "truncation longitudes rows blocks waves"),
+        *members(c_void_p, "starts degree order lower upper sine secant2 weight upcoming upcoming_end meter workings"),
     ]
 
 
 class Workings(Structure):
     _fields_ = [
-        *members(c_int, "rank ranks all_blocks pairs passes handle_bytes turn"),
-        ("placed", c_int * 2),
-        *members(c_void_p, "wave_counts block_starts owner slot first_block table folded"),
-        *members(c_void_p, "radices wavenumbers twiddles places spare spectral_buffers"),
-        ("grid_buffers", c_void_p * 2),
-        *members(c_void_p, "counts alltoallv"),
+        *members(c_int, "ranks all_blocks pairs passes handle_bytes turn"),
+        *members(c_void_p, "first_block table_starts table shelves folded"),
+        *members(c_void_p, "radices wavenumbers twiddles places spare"),
+        *members(c_void_p, "buffers field_sizes offsets reached counts alltoallv"),
         *members(c_ssize_t, "comm datatype"),
     ]

@@ -33,6 +33,10 @@ class LinearBalance:
     def geopotential_transpose(self, geopotential: Array) -> Array:
         return self._couple(self._inverse_laplacian * geopotential)
 
+    def bands(self) -> tuple[Array, float, Array]:
+        """What each harmonic of Φ takes of ψ at the degree below, its own and the one above."""
+        return self._inverse_laplacian * self._lower, 0.0, self._inverse_laplacian * self._upper
+
     def stream(self, geopotential: Array) -> Array:
         """The inverse, with 1/f eased to f³/(f⁴ + f(10°)⁴), as height says nothing of the wind at the equator."""
         stream = np.zeros_like(geopotential)
@@ -45,7 +49,7 @@ class LinearBalance:
         return stream
 
     def _couple(self, field: Array) -> Array:
-        return self._lower * field[..., self._below] + self._upper * field[..., self._above]
+        return self._lower * field.take(self._below, axis=-1) + self._upper * field.take(self._above, axis=-1)
 
 
 def balanced_geopotential(transform: SphericalTransform, stream: Array, rotation: float) -> Array:

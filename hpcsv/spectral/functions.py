@@ -22,6 +22,11 @@ def coupling(degree: Array, order: Array) -> Array:
     return np.sqrt(np.where(degree > order, (degree**2 - order**2) / (4.0 * degree**2 - 1), 0.0))
 
 
+def derivative_weights(degree: Array, order: Array, top: int) -> tuple[Array, Array]:
+    """What degree n of cos φ ∂/∂φ takes of degrees n − 1 and n + 1, in a series that ends at `top`."""
+    return (1 - degree) * coupling(degree, order), (degree + 2) * coupling(degree + 1, order) * (degree < top)
+
+
 def legendre_functions(orders: Array, top: int, mu: Array) -> Array:
     """P(n, m; μ) such that P cos mλ has unit mean square. The rows are n = m … top for each of the rising orders."""
     lengths = top + 1 - orders

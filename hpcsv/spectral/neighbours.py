@@ -5,8 +5,10 @@ These are anonymous memory files, which the system frees when the last rank lets
 """
 
 import contextlib
+import ctypes
 import mmap
 import os
+import weakref
 
 import numpy as np
 
@@ -28,7 +30,7 @@ def shared_buffers(comm: Comm, size: int) -> list[Array | None]:
                 descriptor = os.memfd_create(name)
                 files.callback(os.close, descriptor)
                 os.ftruncate(descriptor, 8 * size)
-                own, address = np.frombuffer(mmap.mmap(descriptor, 0)), (f"/proc/{os.getpid()}/fd/{descriptor}", name)
+                own, address = _mapped(descriptor), (f"/proc/{os.getpid()}/fd/{descriptor}", name)
         addresses = comm.allgather(address)
         buffers = [own if rank == comm.rank else _attach(other) for rank, other in enumerate(addresses)]
         reached_by = comm.alltoall([buffer is not None for buffer in buffers])
@@ -40,5 +42,18 @@ def _attach(address: tuple[str, str] | None) -> Array | None:
         # On another node the path is absent or is some other file, which the random name gives away.
         if address is not None and address[1] in os.readlink(address[0]):
             with open(address[0], "r+b") as file:
-                return np.frombuffer(mmap.mmap(file.fileno(), 0))
+                return _mapped(file.fileno())
     return None
+
+
+def _mapped(descriptor: int) -> Array:
+    """Python's own mmap would hold a file open for each neighbour, and a large node would run out of them."""
+    system, size = ctypes.CDLL(None, use_errno=True), os.fstat(descriptor).st_size
+    system.mmap.restype = ctypes.c_ssize_t
+    access = mmap.PROT_READ | mmap.PROT_WRITE
+    start = system.mmap(None, ctypes.c_size_t(size), access, mmap.MAP_SHARED, descriptor, ctypes.c_int64(0))
+    if start == -1:
+        raise OSError(ctypes.get_errno(), "mmap")
+    memory = (ctypes.c_char * size).from_address(start)
+    weakref.finalize(memory, system.munmap, ctypes.c_void_p(start), ctypes.c_size_t(size)).atexit = False
+    return np.frombuffer(memory)

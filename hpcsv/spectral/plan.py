@@ -5,7 +5,6 @@ import sys
 from functools import cache
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from hpcsv.core.errors import ComputationError
@@ -14,8 +13,8 @@ from hpcsv.core.petsc import libraries
 from hpcsv.kernels import Kernels, aligned, point_to
 from hpcsv.kernels.structures import Listener, Meter, Sphere, Workings
 from hpcsv.spectral.decomposition import Decomposition
-from hpcsv.spectral.neighbours import shared_buffers
-from hpcsv.spectral.tables import fourier_radices, fourier_tables, legendre_tables, sphere_tables
+from hpcsv.spectral.routes import Routes
+from hpcsv.spectral.tables import fourier_tables, legendre_tables, sphere_tables
 
 PHASES = {
     "transforms": "Transforms",
@@ -34,47 +33,31 @@ class Setup:
         self.geometry = sphere_tables(parts)
         self.tables: dict[str, Array] = {
             **legendre_tables(parts),
-            **fourier_tables(parts.longitudes, fourier_radices(parts.longitudes, kernels)),
-            "wave_counts": np.bincount(parts.owner, minlength=parts.comm.size).astype(np.intc),
-            "block_starts": parts.block_starts.astype(np.intc),
-            "owner": parts.owner.astype(np.intc),
-            "slot": parts.slot.astype(np.intc),
+            **fourier_tables(parts.longitudes),
         }
 
 
 class Plan:
     """Room for transforms of up to `capacity` fields at once. Making one is collective."""
 
-    def __init__(self, setup: Setup, capacity: int) -> None:
+    def __init__(self, setup: Setup, capacity: int, in_place: bool) -> None:
         parts, comm = setup.parts, setup.parts.comm
-        self._setup, self.capacity = setup, capacity
-        header, cell = -(-comm.size // 8) * 8, capacity * 4 * parts.lanes
-        self._spectral = shared_buffers(comm, 2 * (header + parts.all_blocks * parts.orders.size * cell))
-        distant = sum(setup.tables["wave_counts"][[buffer is None for buffer in self._spectral]].tolist())
-        self._grid = aligned((2, header + len(parts.blocks) * distant * cell))
-
+        self._setup, self._routes = setup, Routes(parts, setup.tables["wavenumbers"], capacity, in_place)
         self._workings = Workings(
-            rank=comm.rank,
             ranks=comm.size,
             all_blocks=parts.all_blocks,
             pairs=parts.pairs.size,
             passes=setup.tables["radices"].size,
             handle_bytes=MPI._sizeof(MPI.Comm),
-            grid_buffers=tuple(_halves(self._grid)),
             alltoallv=_alltoallv(),
             comm=MPI._handleof(comm),
             datatype=MPI._handleof(MPI.DOUBLE),
         )
-        point_to(
-            self._workings,
-            **setup.tables,
-            folded=aligned((2, parts.all_blocks, 4, parts.lanes)),
-            places=np.zeros((2, parts.longitudes, 2), np.int64),
-            spare=aligned((2, parts.lanes)),
-            spectral_buffers=np.array([_halves(buffer) for buffer in self._spectral], np.uintp),
-            counts=np.zeros((4, comm.size), np.intc),
+        folded = aligned((2, parts.all_blocks, 4, parts.lanes))
+        point_to(self._workings, **setup.tables, **self._routes.tables, folded=folded)
+        self._sphere = Sphere(
+            parts.truncation, parts.longitudes, parts.row_order.size, len(parts.blocks), parts.orders.size
         )
-        self._sphere = Sphere(parts.truncation, parts.longitudes, parts.row_order.size, len(parts.blocks))
         self._sphere.meter, self._sphere.workings = ctypes.addressof(setup.meter), ctypes.addressof(self._workings)
         point_to(self._sphere, **setup.geometry)
 
@@ -87,10 +70,6 @@ class Plan:
         if meter.failures:
             raise ComputationError("MPI_Alltoallv failed in a spherical transform: check the network and the nodes")
         return result
-
-
-def _halves(buffer: Array | None) -> list[int]:
-    return [0, 0] if buffer is None else [buffer.ctypes.data, buffer.ctypes.data + buffer.nbytes // 2]
 
 
 @cache

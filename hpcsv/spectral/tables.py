@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from hpcsv.core.layout import Array
-from hpcsv.kernels import Kernels, aligned
+from hpcsv.kernels import aligned
 from hpcsv.spectral.decomposition import EXTRA_DEGREES, Decomposition
-from hpcsv.spectral.functions import coupling, legendre_functions
+from hpcsv.spectral.functions import derivative_weights, legendre_functions
 
 _NEGLIGIBLE = 1e-17  # of functions with unit mean square: below rounding
 
@@ -21,11 +21,13 @@ def aligned_copy(values: Array) -> Array:
 def sphere_tables(parts: Decomposition) -> dict[str, Array]:
     """The arrays of `Sphere` in sphere.h."""
     n, m, mine = parts.row_degree, parts.row_order, slice(parts.blocks.start, parts.blocks.stop)
+    lower, upper = derivative_weights(n, m, parts.truncation + EXTRA_DEGREES)
     return {
+        "starts": np.append(parts.starts, n.size).astype(np.intc),
         "degree": n.astype(float),
         "order": m.astype(float),
-        "lower": (1 - n) * coupling(n, m),
-        "upper": (n + 2) * coupling(n + 1, m) * (n < parts.truncation + EXTRA_DEGREES),
+        "lower": lower,
+        "upper": upper,
         "sine": aligned_copy(parts.in_blocks(parts.mu)[mine]),
         "secant2": aligned_copy(parts.in_blocks(1 / ((1 - parts.mu) * (1 + parts.mu)), fill=1.0)[mine]),
         "weight": aligned_copy(parts.in_blocks(parts.weights / parts.longitudes)[mine]),
@@ -43,24 +45,26 @@ def legendre_tables(parts: Decomposition) -> dict[str, Array]:
         column[np.abs(column) < _NEGLIGIBLE] = 0
         first_blocks.append(column.any(axis=(0, 2)).argmax())
         columns.append(column[:, first_blocks[-1] :].swapaxes(0, 1).ravel())
-    table = np.concatenate(columns, out=aligned(sum(column.size for column in columns)))
-    return {"table": table, "first_block": np.array(first_blocks, np.intc)}
+    ends = np.cumsum([column.size for column in columns], dtype=np.int64)
+    return {
+        "table": np.concatenate(columns, out=aligned(ends[-1])),
+        "table_starts": ends // parts.lanes,
+        "first_block": np.array(first_blocks, np.intc),
+    }
 
 
-def fourier_radices(length: int, kernels: Kernels) -> list[int]:
-    """Few passes, but none so long that the registers overflow by much."""
-    import os
-
-    if "RADICES" in os.environ:
-        return eval(os.environ["RADICES"])
-    radices = [16 if length % 16 == 0 and length != 64 and kernels.name == "avx512" else 8]
+def _radices(length: int) -> list[int]:
+    """8 first, then few passes, and one of 2 only where it cannot be helped."""
+    radices = [8]
     while (rest := length // math.prod(radices)) > 1:
-        radices.append(next(radix for radix in (8, 12, 10, 6, 5, 4, 3, 2) if rest % radix == 0))
+        fitting = [radix for radix in (8, 5, 4, 3, 2) if rest % radix == 0]
+        radices.append(min(fitting, key=lambda radix: radix == 2 or rest // radix % 4 == 2))
     return radices
 
 
-def fourier_tables(length: int, radices: list[int]) -> dict[str, Array]:
+def fourier_tables(length: int) -> dict[str, Array]:
     """The order of the inputs, and the twiddle factors of each pass after the first."""
+    radices = _radices(length)
     inputs = np.arange(length).reshape(radices).T.ravel()
     spans = np.cumprod(radices)
     turns = [

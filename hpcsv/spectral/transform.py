@@ -9,7 +9,6 @@ from hpcsv.kernels import aligned, load_kernels
 from hpcsv.spectral.decomposition import Decomposition
 from hpcsv.spectral.plan import PHASES, Plan, Setup
 
-VALUE, EASTWARD, NORTHWARD = range(3)
 _BATCH = 16  # fields in one exchange: few messages, and buffers that stay small
 
 
@@ -32,7 +31,7 @@ class SphericalTransform:
 
         self.row_degree, self.row_order = parts.row_degree, parts.row_order
         kept = parts.row_degree <= truncation
-        self._rows, self._sine = self.packing = np.nonzero(np.stack([kept, kept & (parts.row_order > 0)], axis=1))
+        self._rows, self._sine = np.nonzero(np.stack([kept, kept & (parts.row_order > 0)], axis=1))
         self.degree = parts.row_degree[self._rows]
         self.order = parts.row_order[self._rows] * (1 - 2 * self._sine)
         """Positive for the cosine and negative for the sine."""
@@ -40,10 +39,10 @@ class SphericalTransform:
         """One field. Harmonic (n, m) is at n(n + 1) + m, whatever the truncation."""
 
         self._setup = Setup(parts, kernels)
-        self._plan = self.plan(_BATCH)
+        self.call = self.plan(_BATCH).call
         self._line = aligned((parts.longitudes, 2, self.lanes))
         mu = parts.mu[parts.pairs]
-        self._ones, self._secant = np.ones(mu.size), ((1 - mu) * (1 + mu)) ** -0.5
+        self._ones, self.secant = np.ones(mu.size), ((1 - mu) * (1 + mu)) ** -0.5
         self._area = parts.weights[parts.pairs] / parts.longitudes
 
     def synthesise(self, coefficients: Array) -> Array:
@@ -61,12 +60,12 @@ class SphericalTransform:
         packed = [None if part is None else self.pack(part) for part in (stream, potential)]
         count = max(part.shape[1] for part in packed if part is not None)
         rows = np.empty((self.row_degree.size, 2 * count, 2))
-        self._plan.call("sphere_winds", count, *packed, count, rows, rows[:, count:], 2 * count)
-        grids = self._to_grid(rows, 1, self._secant)
+        self.call("sphere_winds", count, *packed, count, rows, rows[:, count:], 2 * count)
+        grids = self._to_grid(rows, 1, self.secant)
         return grids[:count], grids[count:]
 
     def winds_transpose(self, u: Array, v: Array) -> tuple[Array, Array]:
-        return self.potentials_of_rows(self._from_grid(np.concatenate([u, v]), 1, self._secant))
+        return self.potentials_of_rows(self._from_grid(np.concatenate([u, v]), 1, self.secant))
 
     def gradient(self, coefficients: Array) -> tuple[Array, Array]:
         """Eastward and northward."""
@@ -74,41 +73,29 @@ class SphericalTransform:
 
     def curl_divergence(self, u: Array, v: Array) -> tuple[Array, Array]:
         stream, potential = self.potentials_of_rows(
-            self._from_grid(np.concatenate([u, v]), 1, self._secant * self._area)
+            self._from_grid(np.concatenate([u, v]), 1, self.secant * self._area)
         )
         return -stream, -potential
-
-    def synthesise_parts(self, coefficients: Array, parts: Array) -> Array:
-        """In one batch, what `parts` asks of each field: its VALUE, or as a streamfunction its EASTWARD or NORTHWARD wind."""
-        rows = np.empty((self.row_degree.size, len(parts), 2))
-        self._plan.call("sphere_parts", len(parts), parts.astype(np.intc), False, self.pack(coefficients), rows)
-        return self._to_grid(rows, 1, np.where(parts[:, None] == VALUE, 1.0, self._secant))
-
-    def synthesise_parts_transpose(self, grids: Array, parts: Array) -> Array:
-        sums = self._from_grid(grids, 1, np.where(parts[:, None] == VALUE, 1.0, self._secant))
-        rows = np.empty_like(sums)
-        self._plan.call("sphere_parts", len(parts), parts.astype(np.intc), True, sums, rows)
-        return self.unpack(rows)
 
     def potentials_of_rows(self, rows: Array) -> tuple[Array, Array]:
         """`sphere_winds_transpose` of packed fields, the eastward ones first."""
         count = rows.shape[1] // 2
         stream, potential = np.empty((2, len(rows), count, 2))
-        self._plan.call("sphere_winds_transpose", count, stream, potential, count, rows, rows[:, count:], 2 * count)
+        self.call("sphere_winds_transpose", count, stream, potential, count, rows, rows[:, count:], 2 * count)
         return self.unpack(stream), self.unpack(potential)
 
-    def plan(self, fields: int) -> Plan:
-        """For C code that transforms up to so many fields at once."""
-        return Plan(self._setup, fields)
+    def plan(self, fields: int, in_place: bool = False) -> Plan:
+        """For C code that transforms up to so many fields at once. sphere.h says what `in_place` asks of it."""
+        return Plan(self._setup, fields, in_place)
 
     def pack(self, coefficients: Array) -> Array:
         """Coefficients as C holds them: row by field by (cosine, sine)."""
         rows = np.zeros((self.row_degree.size, len(coefficients), 2))
-        rows[self._rows, :, self._sine] = coefficients.T
+        rows.reshape(-1)[self.places(len(coefficients))] = coefficients
         return rows
 
     def unpack(self, rows: Array) -> Array:
-        return np.ascontiguousarray(rows[self._rows, :, self._sine].T)
+        return rows.take(self.places(rows.shape[1]))
 
     def to_blocks(self, grids: Array) -> Array:
         """Grids as C holds them: block by field by column by (north, south) by lane."""
@@ -129,22 +116,30 @@ class SphericalTransform:
         meter = self._setup.meter
         return dict(zip(PHASES, meter.seconds[1:], strict=True), bytes=meter.bytes, messages=meter.messages)
 
-    def _to_grid(self, rows: Array, extra: int, factor: Array) -> Array:
+    def places(self, fields: int) -> Array:
+        """Field by harmonic, where each coefficient lies in the flattened rows."""
+        return 2 * fields * self._rows + self._sine + 2 * np.arange(fields)[:, None]
+
+    def rows_to_grid(self, rows: Array, extra: int, factors: Array) -> Array:
+        """Packed fields up to degree T + `extra`, times `factors`, which are field by pair of latitudes."""
         grids = np.empty(self.grid.shape(rows.shape[1]))
-        factors = np.ones((len(grids), 1)) * factor
         for start in range(0, len(grids), _BATCH):
             batch = np.ascontiguousarray(rows[:, start : start + _BATCH])
-            self._plan.call("grid_synthesis", batch, batch.shape[1], extra, factors[start:], self._line, grids[start:])
+            self.call("grid_synthesis", batch, batch.shape[1], extra, factors[start:], self._line, grids[start:])
         return grids
 
-    def _from_grid(self, grids: Array, extra: int, factor: Array) -> Array:
+    def rows_to_grid_transpose(self, grids: Array, extra: int, factors: Array) -> Array:
         if grids.shape != self.grid.shape(len(grids)):
             raise ValueError(f"grids of shape {grids.shape} must have the shape {self.grid.shape(len(grids))}")
-        rows = np.empty((self.row_degree.size, len(grids), 2))
-        factors = np.ones((len(grids), 1)) * factor
-        for start in range(0, len(grids), _BATCH):
+        batches = []
+        for start in range(0, max(len(grids), 1), _BATCH):
             part = np.ascontiguousarray(grids[start : start + _BATCH], np.float64)
-            batch = np.empty((len(rows), len(part), 2))
-            self._plan.call("grid_synthesis_transpose", batch, len(part), extra, factors[start:], self._line, part)
-            rows[:, start : start + _BATCH] = batch
-        return rows
+            batches.append(batch := np.empty((self.row_degree.size, len(part), 2)))
+            self.call("grid_synthesis_transpose", batch, len(part), extra, factors[start:], self._line, part)
+        return batches[0] if len(batches) == 1 else np.concatenate(batches, axis=1)
+
+    def _to_grid(self, rows: Array, extra: int, factor: Array) -> Array:
+        return self.rows_to_grid(rows, extra, np.ones((rows.shape[1], 1)) * factor)
+
+    def _from_grid(self, grids: Array, extra: int, factor: Array) -> Array:
+        return self.rows_to_grid_transpose(grids, extra, np.ones((len(grids), 1)) * factor)

@@ -12,7 +12,7 @@ from hpcsv.core.grid import Analysis
 class AnalysisSettings:
     analysis: tuple[Path, ...] | None = None
     """Files that together hold one state. When absent, the model's built-in flow."""
-    time: datetime.datetime | None = None
+    time: datetime.datetime | str | None = None
     member: int | str | None = None
 
     def __post_init__(self) -> None:
@@ -27,7 +27,7 @@ class AnalysisSettings:
 
 
 def open_files(
-    paths: Path | tuple[Path, ...], time: datetime.datetime | None = None, member: int | str | None = None
+    paths: Path | tuple[Path, ...], time: datetime.datetime | str | None = None, member: int | str | None = None
 ) -> Analysis:
     from hpcsv.readers import open_analysis  # a job on a built-in flow starts sooner without the readers
 

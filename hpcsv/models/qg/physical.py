@@ -11,7 +11,7 @@ from hpcsv.core.layout import Array, Layout
 from hpcsv.core.operator import Operator
 from hpcsv.models.qg.constants import LEVELS, Constants
 from hpcsv.spectral import LinearBalance, SphericalTransform
-from hpcsv.spectral.transform import EASTWARD, NORTHWARD, VALUE
+from hpcsv.spectral.derived import Derivation, DerivedFields
 
 GAS_CONSTANT = 287.05  # J/(kg K), of dry air
 
@@ -26,9 +26,12 @@ class PhysicalFields:
     def __init__(
         self, transform: SphericalTransform, constants: Constants, pressures: Sequence[float], analysis: Analysis | None
     ) -> None:
-        self._transform, self._balance = transform, LinearBalance(transform, constants.rotation)
-        self._live = np.flatnonzero(transform.degree > 0)
-        self._laplacian = -constants.wavenumber2(transform.degree)
+        self._transform = transform
+        same, (east, north) = Derivation.of(transform, 0.0, 1.0, 0.0), Derivation.winds(transform)
+        balanced = Derivation.of(transform, *LinearBalance(transform, constants.rotation).bands())
+        laplacian = Derivation.of(transform, 0.0, -constants.wavenumber2(transform.degree), 0.0)
+        self._derivations = {"u": east, "v": north, "t": balanced, "z": balanced, "vorticity": laplacian}
+        self._derivations |= {"streamfunction": same, "thickness": same}
         between = [float(round((upper * lower) ** 0.5)) for upper, lower in zip(pressures, pressures[1:], strict=False)]
         level, difference = np.eye(LEVELS), -np.diff(np.eye(LEVELS), axis=0)
         hydrostatic = difference / (GAS_CONSTANT * np.diff(np.log(pressures)))[:, None]
@@ -57,28 +60,10 @@ class PhysicalFields:
         return np.array([self._means.get((field.variable, field.pressure_hpa), 0.0) for field in fields])
 
     def operator(self, layout: Layout, fields: Sequence[Field]) -> Operator:
-        transform, live, balance, laplacian = self._transform, self._live, self._balance, self._laplacian
         mixes = np.array([self._mix(field) for field in fields]).reshape(len(fields), LEVELS)
-        variables = np.array([field.variable for field in fields], str)
-        parts = np.select([variables == "u", variables == "v"], [EASTWARD, NORTHWARD], VALUE)
-        vorticity = np.flatnonzero(variables == "vorticity")
-        mass = np.flatnonzero((variables == "z") | (variables == "t"))
-        shape = transform.grid.shape(len(fields))
-
-        def apply(vector: Array) -> Array:
-            coefficients = np.zeros((len(fields), laplacian.size))
-            coefficients[:, live] = mixes @ vector.reshape(LEVELS, live.size)
-            coefficients[vorticity] *= laplacian
-            coefficients[mass] = balance.geopotential(coefficients[mass])
-            return transform.synthesise_parts(coefficients, parts).ravel()
-
-        def transpose(values: Array) -> Array:
-            coefficients = transform.synthesise_parts_transpose(values.reshape(shape), parts)
-            coefficients[vorticity] *= laplacian
-            coefficients[mass] = balance.geopotential_transpose(coefficients[mass])
-            return (mixes.T @ coefficients)[:, live].ravel()
-
-        return Operator(layout, transform.grid.layout(len(fields)), apply, transpose)
+        derivations = [self._derivations[field.variable] for field in fields]
+        derived = DerivedFields(self._transform, self._transform.degree > 0, mixes, derivations)
+        return Operator(layout, self._transform.grid.layout(len(fields)), derived.apply, derived.transpose)
 
     def _mix(self, field: Field) -> Array:
         for known, mix in self._mixes.items():

@@ -192,7 +192,8 @@ class QuasiGeostrophic:
             tell(
                 self.grid.comm,
                 f"warning: time_step = {self.time_step:g} s is past the stability limit in the strongest wind "
-                f"({wind:.0f} m/s), so some growth may be numerical: compare with time_step = {self._stable_step(state):g}",
+                f"({wind:.0f} m/s), so some growth may be numerical: "
+                f"compare with time_step = {self._stable_step(state):g}",
             )
 
 

@@ -4,6 +4,7 @@ import ctypes
 
 import numpy as np
 
+from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
 from hpcsv.kernels import aligned, point_to
 from hpcsv.kernels.structures import members
@@ -13,6 +14,7 @@ from hpcsv.spectral.functions import coupling
 
 NONLINEAR, TANGENT, ADJOINT = range(3)
 _WINDS, _HALO = 2 * LEVELS, 2
+_CHUNK_BYTES = 200_000
 
 
 class _QG(ctypes.Structure):
@@ -20,7 +22,9 @@ class _QG(ctypes.Structure):
         ("coupling", ctypes.c_double * 2),
         *members(ctypes.c_double, "thermal beta inverse_area"),
         ("products", ctypes.c_int),
-        *members(ctypes.c_void_p, "degrees stencils forcing orography stage total tendency winds stresses lines"),
+        *members(
+            ctypes.c_void_p, "degrees stencils forcing orography stage total chunks inverted winds stresses lines"
+        ),
     ]
 
 
@@ -32,13 +36,13 @@ class Stepper:
         products, area = _WINDS + 2 + (ground is not None), constants.radius**2
         self.step_shape = (4, transform.blocks, _WINDS, transform.grid.lon.size, 2, transform.lanes)
         """The winds at the four stages of one step, on this rank's part of the grid."""
-        live = np.flatnonzero(transform.degree > 0)
-        rows, sines = (part[live] for part in transform.packing)
-        self._places = (rows * 2 * LEVELS + sines + 2 * np.arange(LEVELS)[:, None]).ravel()
-        self._plan = transform.plan(products)
+        self._places = transform.places(LEVELS)[:, transform.degree > 0].ravel()
+        self._plan = transform.plan(products, in_place=True)
         self._qg = _QG(
             tuple(constants.coupling), rate(constants.thermal_days), 2 * constants.rotation / area, 1 / area, products
         )
+        widths = {"stage": LEVELS, "total": LEVELS, "inverted": LEVELS, "winds": _WINDS, "stresses": products}
+        self._work = {name: self._rows(width, 2) for name, width in widths.items()}
         stencils = self._rows(5)
         stencils[:] = _stencils(transform.row_degree, transform.row_order, transform.truncation)
         point_to(
@@ -46,23 +50,30 @@ class Stepper:
             degrees=_degrees(constants, transform.truncation),
             stencils=stencils,
             orography=None if ground is None else self._slopes(ground),
-            **{name: self._rows(LEVELS, 2) for name in ("stage", "total", "tendency")},
-            winds=self._rows(_WINDS, 2),
-            stresses=self._rows(products, 2),
+            chunks=_chunks(transform),
+            **self._work,
             lines=aligned((products, *self.step_shape[3:])),
         )
 
     def pack(self, vector: Array) -> Array:
+        if np.shape(vector) != self._places.shape:
+            raise InputError(
+                f"a state holds {self._places.size} numbers on this rank, not the shape {np.shape(vector)}"
+            )
         rows = self._rows(LEVELS, 2)
         rows.reshape(-1)[self._places] = vector
         return rows
 
     def unpack(self, rows: Array) -> Array:
-        return rows.reshape(-1)[self._places]
+        return rows.take(self._places)
 
     def advance(self, mode: int, rows: Array, steps: int, seconds: float, flow: Array | None = None) -> None:
         """In place. The nonlinear model fills `flow` with its winds, and the linear ones follow them."""
         self._plan.call("qg_advance", self._qg, mode, rows, steps, float(seconds), flow)
+        if not np.isfinite(rows).all():
+            # A stencil reaches into what an earlier call left, and its zero weight there would not stop a NaN.
+            for array in self._work.values():
+                array[:] = 0
 
     def tendency(self, state: Array) -> Array:
         rows = self._rows(LEVELS, 2)
@@ -81,6 +92,14 @@ class Stepper:
         grid = self.transform.grid
         cosine = np.cos(np.radians(grid.lat[grid.rows]))[:, None]
         return self.transform.to_blocks(np.concatenate(self.transform.winds(ground)) * cosine)
+
+
+def _chunks(transform: SphericalTransform) -> Array:
+    """The local wavenumbers, cut into runs whose Legendre functions and Fourier coefficients fit a core's cache."""
+    parts = transform.parts
+    sizes = 8 * parts.all_blocks * parts.lanes * (parts.lengths + 4 * (_WINDS + 2))
+    firsts = np.unique((np.cumsum(sizes) - sizes) // _CHUNK_BYTES, return_index=True)[1]
+    return np.append(firsts, sizes.size).astype(np.intc)
 
 
 def _degrees(constants: Constants, truncation: int) -> Array:
