@@ -48,7 +48,13 @@ def settle(arguments: common.Arguments) -> None:
     arguments.cases = [replace(case, hours=arguments.hours) for case in cases]
     arguments.ranks = sorted({*(arguments.ranks or [*(ranks for ranks in PROJECTED if ranks < most), most])})
     counted = [3, 4] if arguments.quick else [4, 8, 12, 16]
-    arguments.counted_ranks = sorted({*(arguments.counted_ranks or (arguments.ranks if UNDER_MPIRUN else counted))})
+    arguments.counted_ranks = sorted(
+        {*(arguments.counted_ranks or (arguments.ranks if UNDER_MPIRUN else counted))} - {1}
+    )
+    if not arguments.counted_ranks:
+        arguments.parts = [part for part in arguments.parts if part != "counts"]
+        if not arguments.parts:
+            raise hpcsv.InputError("counts need more than one rank: give more, or start the driver without mpirun")
     if not (arguments.hours > 0 and arguments.bandwidth > 0 and arguments.latency >= 0 and arguments.count >= 0):
         raise hpcsv.InputError("--hours and --bandwidth must be above zero, and --latency and --count not below it")
     if UNDER_MPIRUN and max(arguments.ranks + arguments.counted_ranks) > most:

@@ -81,7 +81,10 @@ def test_ensemble_scores_follow_the_stages(finished, comm):
 def test_targeting_needs_no_stage_and_names_stay_plain_text(comm, tmp_path):
     target = {
         "ensemble": str(data_file("era5-levels-members.grib")),
-        "variables": "z", "pressure_hpa": 500, "error": 10, "hours": 12,
+        "variables": "z",
+        "pressure_hpa": 500,
+        "error": 10,
+        "hours": 12,
         "verify": {"variables": "z", "hours": 24, "region": {"lat": [35, 60], "lon": [-20, 20]}},
         "candidate": [{"name": name, "site": [51, -30 - 3 * place]} for place, name in enumerate(NAMES)],
     }
