@@ -11,6 +11,7 @@ from hpcsv.assimilation.observing import ObservationOperator, require_grid
 from hpcsv.core.errors import InputError
 from hpcsv.core.layout import Array
 from hpcsv.core.model import GriddedModel
+from hpcsv.core.norm import Norm
 from hpcsv.core.observations import Observations
 from hpcsv.core.parallel import Comm, on_root
 from hpcsv.job.assimilation.building import build_background, build_observations, start_time
@@ -26,7 +27,10 @@ from hpcsv.storage.netcdf import Coordinate, write_netcdf
 @dataclass(frozen=True, eq=False)
 class JobAnalysis:
     analysis: VariationalAnalysis
+    background: Norm
     folder: Path
+    truth: Array | None
+    """In a twin experiment, the true initial state."""
     error_energy: tuple[float, float] | None
     """In a twin experiment, the energy of the true error of the background and of the analysis."""
 
@@ -65,9 +69,9 @@ def run_analysis(job: Job, comm: Comm | None = None) -> JobAnalysis:
                 raise InputError(f"no observation can be used ({causes}): check their units, levels and times")
         _store(job, model, observations, analysis, folder)
     if truth is None:
-        return JobAnalysis(analysis, folder, None)
+        return JobAnalysis(analysis, background, folder, None, None)
     before, after = total_energy(model, np.array([model.initial_state, analysis.state]) - truth).tolist()
-    return JobAnalysis(analysis, folder, (before, after))
+    return JobAnalysis(analysis, background, folder, truth, (before, after))
 
 
 def _simulated(model: GriddedModel, table: Observations, truth: Array, settings: AssimilationSettings) -> Observations:
