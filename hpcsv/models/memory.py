@@ -48,7 +48,7 @@ def by_node(comm: Comm, amounts: tuple[float, ...]) -> list[tuple[list[float], f
     nodes = defaultdict(list)
     for name, *report in comm.allgather((MPI.Get_processor_name(), amounts, free_bytes(), neighbours)):
         nodes[name].append(report)
-    summed = []
+    summed: list[tuple[list[float], float]] = []
     for reports in nodes.values():
         needs, free, sharing = zip(*reports, strict=True)
         summed.append((list(map(sum, zip(*needs, strict=True))), min(free) * min(1, len(reports) / max(sharing))))

@@ -14,7 +14,7 @@ class Derivation(NamedTuple):
     """An operator that couples only neighbouring degrees."""
 
     bands: Array
-    """For each packed row, the weights of the row below, itself, the row above and its own quarter turn, which m makes ∂/∂λ."""
+    """For each packed row, the weights of the row below, itself and the row above, and m if it takes ∂/∂λ."""
     wind: bool = False
     """Whether the result is divided by cos(latitude) on the grid."""
 

@@ -54,6 +54,6 @@ def _mapped(descriptor: int) -> Array:
     start = system.mmap(None, ctypes.c_size_t(size), access, mmap.MAP_SHARED, descriptor, ctypes.c_int64(0))
     if start == -1:
         raise OSError(ctypes.get_errno(), "mmap")
-    memory = (ctypes.c_char * size).from_address(start)
+    memory = (ctypes.c_uint8 * size).from_address(start)
     weakref.finalize(memory, system.munmap, ctypes.c_void_p(start), ctypes.c_size_t(size)).atexit = False
-    return np.frombuffer(memory)
+    return np.ctypeslib.as_array(memory).view(np.float64)

@@ -139,13 +139,12 @@ def test_a_blow_up_names_a_time_step_that_works_and_leaves_the_model_usable(comm
     assert np.array_equal(model.forecast(model.initial_state, 1), before)
 
 
-def test_a_step_past_the_limit_gets_one_warning(comm, capfd):
-    model = QuasiGeostrophic(comm, 42, 9000)
-    model.linearise(model.initial_state, 1)
-    assert not capfd.readouterr().err
-    for _ in range(2):
-        model.linearise(model.initial_state, 5)
-    assert capfd.readouterr().err.count("past the stability limit") == 1
+def test_numerical_growth_is_refused_even_where_the_forecast_survives(comm):
+    harmless, unstable = QuasiGeostrophic(comm, 42, 8640), QuasiGeostrophic(comm, 42, 10800)
+    harmless.linearise(harmless.initial_state, 48)
+    assert np.isfinite(unstable.forecast(unstable.initial_state, 48)).all()
+    with pytest.raises(InputError, match="tangent-linear model blew up .* time_step = 10800"):
+        unstable.linearise(unstable.initial_state, 48)
 
 
 def test_trajectories_share_one_budget(comm):
@@ -180,6 +179,7 @@ def test_bad_arguments_are_named(comm):
     model = QuasiGeostrophic(comm, 10)
     for message, action in {
         "did you mean 'ekman_days'": lambda: QuasiGeostrophic(comm, 10, ekman=3),
+        "analysis must be opened": lambda: QuasiGeostrophic(comm, 10, analysis="analysis.nc"),
         "truncation = 21.5": lambda: QuasiGeostrophic(comm, 21.5),
         "there is no 'v'": lambda: model.state_from(MadeUp(u=1.0, z=1.0)),
         "hours = -1": lambda: model.forecast(model.initial_state, -1),

@@ -1,12 +1,13 @@
 """The constants of the quasi-geostrophic model, and the limits on its resolution."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from hpcsv.core.errors import InputError
+from hpcsv.core.errors import InputError, suggest
 from hpcsv.core.layout import Array
 
 LEVELS = 3
@@ -40,6 +41,13 @@ class Constants:
             require_number("rossby_radii_km", radius)
         for name in ("ekman_days", "thermal_days", "diffusion_days"):
             require_number(name, getattr(self, name), zero="; 0 turns it off")
+
+    @classmethod
+    def named(cls, given: dict[str, Any]) -> "Constants":
+        known = [field.name for field in fields(cls)]
+        for name in sorted(given.keys() - known):
+            raise InputError(f"the quasi-geostrophic model has no option '{name}'; {suggest(name, known)}")
+        return cls(**given)
 
     @property
     def radius(self) -> float:

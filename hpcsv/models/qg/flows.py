@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcsv.core.errors import InputError
 from hpcsv.core.grid import GRAVITY, Analysis
 from hpcsv.core.layout import Array
 from hpcsv.models.qg.constants import LEVELS, Constants
@@ -52,6 +53,15 @@ def winter_flow(transform: SphericalTransform, constants: Constants) -> Array:
     n = transform.degree
     vorticity = transform.curl_divergence(u * taper, v * taper)[0] * (n <= _BUILT_IN_TRUNCATION)
     return -constants.radius * vorticity / np.maximum(n * (n + 1), 1)
+
+
+def check_sources(analysis: object, orography: object, forcing: object) -> None:
+    if not isinstance(forcing, bool | Sequence):
+        raise InputError("forcing must be True, False or a list of analyses")
+    given = [("analysis", analysis), ("orography", orography)]
+    for name, source in given + [("forcing", each) for each in (() if isinstance(forcing, bool) else forcing)]:
+        if source is not None and not hasattr(source, "field"):
+            raise InputError(f"{name} must be opened first, with hpcsv.readers.open_analysis(path)")
 
 
 def _source(analysis: Analysis) -> str:

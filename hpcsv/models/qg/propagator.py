@@ -13,7 +13,7 @@ from hpcsv.models.qg.stepping import ADJOINT, NONLINEAR, TANGENT, Stepper
 class Propagator:
     """The winds of the first `kept` steps stay on the grid.
 
-    Of each later step only the state at its start is kept, about 25 times smaller, and the step is taken
+    Of each later step only the state at its start is kept, about 35 times smaller, and the step is taken
     again whenever it is needed. The same arithmetic on the same numbers gives the same bits.
     """
 

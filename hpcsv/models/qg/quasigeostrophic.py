@@ -1,20 +1,19 @@
 """The quasi-geostrophic model as the rest of hpcsv sees it."""
 
-import dataclasses
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from hpcsv.core.errors import InputError, suggest
+from hpcsv.core.errors import InputError
 from hpcsv.core.grid import Analysis, Field
 from hpcsv.core.layout import Array, Layout
 from hpcsv.core.model import Modes, measure_on_grid
 from hpcsv.core.norm import Norm
 from hpcsv.core.operator import Operator
-from hpcsv.core.parallel import Comm, tell, world
+from hpcsv.core.parallel import Comm, world
 from hpcsv.core.region import Region
 from hpcsv.models.qg import flows
 from hpcsv.models.qg.constants import LEVELS, STABILITY_LIMIT, Constants, check_resolution, stable_time_step
@@ -54,13 +53,15 @@ class QuasiGeostrophic:
         **constants: Any,
     ) -> None:
         check_resolution(truncation, time_step, memory_gb)
-        self._constants = _read_constants(constants)
+        flows.check_sources(analysis, orography, forcing)
+        self._constants = Constants.named(constants)
         transform = self.transform = SphericalTransform(world(comm), int(truncation))
         self.grid, self._memory_gb = transform.grid, memory_gb
         self._live = transform.degree > 0
         harmonics = Layout(transform.comm, transform.harmonics.size - 1, transform.harmonics.indices[self._live] - 1)
         self.layout = Layout.joined([harmonics] * LEVELS)
-        self.energy = Norm(self._energy_power(-0.5), self._energy_power(0.5), identity={"norm": "energy"})
+        self._energy_root = self._energy_power(0.5)
+        self.energy = Norm(self._energy_power(-0.5), self._energy_root, identity={"norm": "energy"})
 
         self._pressures = flows.NOMINAL_HPA if analysis is None else flows.levels_of(analysis)
         if analysis is None:
@@ -83,8 +84,7 @@ class QuasiGeostrophic:
         self._propagators: weakref.WeakSet[Propagator] = weakref.WeakSet()
         self._forcing_size = self._force(forcing)
         self.time_step = float(time_step or self._stable_step(self.initial_state))
-        self._warned = False
-        self.identity = {
+        self.identity: Mapping[str, Any] = {
             "model": "qg",
             "truncation": transform.truncation,
             "time_step": self.time_step,
@@ -95,17 +95,16 @@ class QuasiGeostrophic:
         }
 
     def forecast(self, state: Array, hours: float) -> Array:
-        rows = self._stepper.pack(state)
-        self._stepper.advance(NONLINEAR, rows, *self._steps(hours))
-        return self._checked(state, self._stepper.unpack(rows), hours)
+        return self._checked(state, self._run(state, hours), hours)
 
     def linearise(self, state: Array, hours: float) -> Operator:
         steps, seconds = self._steps(hours)
         propagator = Propagator(self._stepper, state, steps, seconds, self._kept(steps))
         self._checked(state, propagator.final_state, hours)
-        self._warn_if_unstable(state, seconds)
+        operator = Operator(self.layout, self.layout, propagator.tangent, propagator.adjoint)
+        self._check_growth(operator, state, hours)
         self._propagators.add(propagator)
-        return Operator(self.layout, self.layout, propagator.tangent, propagator.adjoint)
+        return operator
 
     def trajectory_bytes(self, hours: float) -> int:
         """What `linearise` would now store on this rank. Collective."""
@@ -141,7 +140,7 @@ class QuasiGeostrophic:
     def _size(self, state: Array) -> float:
         """The square root of the energy."""
         with np.errstate(all="ignore"):
-            return self.layout.norm(self.energy.inverse_root @ state)  # type: ignore[operator]
+            return self.layout.norm(self._energy_root @ state)
 
     def _force(self, forcing: bool | Sequence[Analysis]) -> float:
         if not forcing:
@@ -153,13 +152,18 @@ class QuasiGeostrophic:
         self._stepper.force(tendency)
         return self._size(tendency)
 
-    def _steps(self, hours: float) -> tuple[int, float]:
-        """Equal steps, no longer than `time_step`, that end on time."""
+    def _run(self, state: Array, hours: float, longest: float | None = None) -> Array:
+        rows = self._stepper.pack(state)
+        self._stepper.advance(NONLINEAR, rows, *self._steps(hours, longest))
+        return self._stepper.unpack(rows)
+
+    def _steps(self, hours: float, longest: float | None = None) -> tuple[int, float]:
+        """Equal steps that end on time, no longer than `longest` or else `time_step`."""
         if not 0 <= hours * 3600 <= _MOST_STEPS * self.time_step:
             raise InputError(
                 f"hours = {hours:g} must be from 0 to {_MOST_STEPS:,} steps of time_step = {self.time_step:g} s"
             )
-        steps = math.ceil(hours * 3600 / self.time_step * (1 - 1e-12))
+        steps = math.ceil(hours * 3600 / (longest or self.time_step) * (1 - 1e-12))
         return steps, hours * 3600 / max(steps, 1)
 
     def _kept(self, steps: int) -> int:
@@ -177,28 +181,30 @@ class QuasiGeostrophic:
         if not math.isfinite(size := self._size(start)):
             raise InputError("the state holds NaN or infinity: start the forecast from a finite one")
         if not self._size(end) <= 1.05 * (size + 3600 * hours * self._forcing_size):
-            shorter = min(self._stable_step(start), self._steps(hours)[1] / 2)
-            raise InputError(
-                f"the forecast blew up within {hours:g} hours with time_step = {self.time_step:g} s at "
-                f"T{self.transform.truncation}: set time_step to {shorter:g} or less"
-            )
+            raise self._blow_up("the forecast", start, hours)
         return end
 
-    def _warn_if_unstable(self, state: Array, seconds: float) -> None:
-        """A step just past the limit spares the forecast, but its noise may pass for a singular vector."""
-        wind = self._strongest_wind(state)
-        if not self._warned and seconds * wind * self.transform.truncation / self._constants.radius > STABILITY_LIMIT:
-            self._warned = True
-            tell(
-                self.grid.comm,
-                f"warning: time_step = {self.time_step:g} s is past the stability limit in the strongest wind "
-                f"({wind:.0f} m/s), so some growth may be numerical: "
-                f"compare with time_step = {self._stable_step(state):g}",
-            )
+    def _check_growth(self, propagator: Operator, state: Array, hours: float) -> None:
+        """Past the stability limit in the strongest wind, see whether the fastest growth survives a safe step.
 
+        Such a step is often harmless, but it may spare the forecast and yet make noise that passes for a vector.
+        """
+        advection = self._strongest_wind(state) * self.transform.truncation / self._constants.radius
+        if advection * self._steps(hours)[1] <= STABILITY_LIMIT:
+            return
+        growth, vector = self._energy_root @ propagator @ self.energy.root, self.layout.random(0)
+        with np.errstate(all="ignore"):
+            for _ in range(2):
+                vector = growth.T @ (growth @ vector)
+                vector /= self.layout.norm(vector)
+            change = self.energy.root @ vector * (1e-6 * self._size(state))
+        first, second = (self._run(start, hours, self._stable_step(state)) for start in (state, state + change))
+        if not 0 < self._size(propagator @ change) <= 1.1 * self._size(second - first):
+            raise self._blow_up("the tangent-linear model", state, hours)
 
-def _read_constants(given: dict[str, Any]) -> Constants:
-    known = [field.name for field in dataclasses.fields(Constants)]
-    for name in given.keys() - known:
-        raise InputError(f"the quasi-geostrophic model has no option '{name}'; {suggest(name, known)}")
-    return Constants(**given)
+    def _blow_up(self, what: str, state: Array, hours: float) -> InputError:
+        shorter = min(self._stable_step(state), self._steps(hours)[1] / 2)
+        return InputError(
+            f"{what} blew up within {hours:g} hours with time_step = {self.time_step:g} s at "
+            f"T{self.transform.truncation}: set time_step to {shorter:g} or less"
+        )
