@@ -14,6 +14,9 @@ from hpcsv.core.shell import PetscScope
 
 Eigenpairs = tuple[Array, Array]
 
+_PRECONDITIONER_RANK = 50  # the spectrum falls slowly, so more pairs cost as much to apply as they save
+_ROUGH = 0.03
+
 
 def control_hessian(background: Norm, operator: ObservationOperator) -> Operator:
     """G = I + LᵀHᵀR⁻¹HL."""
@@ -24,17 +27,20 @@ def control_hessian(background: Norm, operator: ObservationOperator) -> Operator
     return Operator.symmetric(observe.domain, lambda control: control + spread @ (weights * (observe @ control)))
 
 
-def hessian_norm(background: Norm, operator: ObservationOperator, preconditioner_rank: int | None = None) -> Norm:
+def hessian_norm(background: Norm, operator: ObservationOperator) -> Norm:
     """The inverse analysis error covariance A⁻¹ = B⁻¹ + HᵀR⁻¹H. Barkmeijer et al. (1999), equation 7.
 
-    Its preconditioner is the approximation of `low_rank_norm` from rough eigenpairs, computed on first use.
+    Building it is cheap, since its preconditioner is set up on first use. That of 3D-Var is the form of
+    `low_rank_norm` with rough eigenpairs, and that of 4D-Var is `static_inverse`.
     """
     hessian = control_hessian(background, operator)
     if not len(operator.used):
         return background
-    rank = 50 if preconditioner_rank is None else preconditioner_rank
-    pairs = cache(lambda: leading_eigenpairs(hessian, rank, 0.03))
-    preconditioner = _power(hessian.domain, pairs, -1.0) if rank else None
+    if operator.runs_model:
+        preconditioner = static_inverse(background, operator)
+    else:
+        pairs = cache(lambda: leading_eigenpairs(hessian, _PRECONDITIONER_RANK, _ROUGH))
+        preconditioner = _power(hessian.domain, pairs, -1.0)
     identity = {
         "norm": "hessian",
         "background": dict(background.identity),
@@ -58,6 +64,32 @@ def low_rank_norm(norm: Norm, rank: int) -> Norm:
     pairs = cache(lambda: leading_eigenpairs(hessian, rank))
     inverse = None if norm.inverse_root is None else _power(hessian.domain, pairs, 0.5) @ norm.inverse_root
     return Norm(norm.root @ _power(hessian.domain, pairs, -0.5), inverse, identity={**norm.identity, "rank": int(rank)})
+
+
+def static_inverse(background: Norm, operator: ObservationOperator) -> Operator:
+    """G⁻¹ within about a fifth, for the 3D-Var that has all of a window's data at its start. It never runs the model.
+
+    A fixed number of Chebyshev steps makes it linear and symmetric, and an odd number positive definite.
+    """
+
+    @cache
+    def prepared() -> tuple[Operator, float]:
+        static = control_hessian(background, ObservationOperator(operator.model, operator.used, operator.state))
+        return static, 1.1 * leading_eigenpairs(static, 1, _ROUGH)[0][0]
+
+    def apply(residual: Array) -> Array:
+        static, largest = prepared()
+        centre, radius = (largest + 1) / 2, (largest - 1) / 2
+        solution = step = residual / centre
+        ratio = radius / centre
+        for _ in range(2 * int(0.6 * largest**0.5)):
+            residual = residual - static @ step
+            earlier, ratio = ratio, 1 / (2 * centre / radius - ratio)
+            step = ratio * (earlier * step + 2 / radius * residual)
+            solution = solution + step
+        return solution
+
+    return Operator.symmetric(background.root.domain, apply)
 
 
 def _power(layout: Layout, pairs: Callable[[], Eigenpairs], exponent: float) -> Operator:

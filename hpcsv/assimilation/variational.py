@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsv.assimilation.hessian import control_hessian
+from hpcsv.assimilation.hessian import control_hessian, static_inverse
 from hpcsv.assimilation.observing import ObservationOperator
 from hpcsv.core.errors import ComputationError, InputError
 from hpcsv.core.layout import Array
@@ -130,7 +130,8 @@ def _minimise(
 ) -> tuple[Array, int]:
     """The step from `control` to the minimum of the linearised cost function, and the iterations that it took."""
     descent = background.root.T @ (operator.T @ (departures / operator.errors**2)) - control
-    return conjugate_gradients(control_hessian(background, operator), descent, tolerance)
+    preconditioner = static_inverse(background, operator) if operator.runs_model else None
+    return conjugate_gradients(control_hessian(background, operator), descent, tolerance, preconditioner)
 
 
 def _departures(operator: ObservationOperator) -> Array:

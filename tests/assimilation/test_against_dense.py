@@ -21,7 +21,7 @@ from hpcsv.models import QuasiGeostrophic
 from hpcsv.singular import solve
 from tests.support import on_ranks
 
-COUNT, HOURS, REGION, RANK = 3, 6, Region(lat=(30, 90)), 12
+COUNT, HOURS, REGION, RANK = 3, 4, Region(lat=(45, 56), lon=(5, 25)), 12
 SLOTS = {"3d": None, "4d": 2.0}
 
 

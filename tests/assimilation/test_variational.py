@@ -63,6 +63,19 @@ def test_blanks_and_gross_errors_are_left_out_with_their_reasons(comm):
     assert analysis.increment == pytest.approx(analyse(model, background, observations[analysis.rows]).increment)
 
 
+def test_the_static_hessian_preconditions_that_of_a_window(comm):
+    model = QuasiGeostrophic(comm, truncation=8)
+    background, network = isotropic_background(model), generated_network(model, 200)
+    norm = hessian_norm(background, ObservationOperator(model, network + network.replace(hours=6), slot_hours=6))
+    inverse = norm.preconditioner.dense()
+    static = hessian_norm(background, ObservationOperator(model, network + network)).hessian.dense()
+    assert norm.costly and inverse == pytest.approx(inverse.T, abs=1e-12)
+    assert np.abs(np.linalg.eigvals(inverse @ static) - 1).max() < 0.25
+    vector = model.layout.random(1)
+    plain, helped = (conjugate_gradients(norm.hessian, vector, 1e-8, each)[1] for each in (None, norm.preconditioner))
+    assert helped < 0.4 * plain
+
+
 def test_the_low_rank_form_preconditions_and_is_exact_at_full_rank(comm):
     model = QuasiGeostrophic(comm, truncation=10)
     background, vector = isotropic_background(model), model.layout.random(1)

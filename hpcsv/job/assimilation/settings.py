@@ -51,12 +51,6 @@ class BackgroundSettings:
                 raise InputError(f"'{key}' has no meaning for the kind '{family}': remove it, or change kind")
         if family == "sampled" and not self.differences:
             raise InputError('a sampled background needs differences = [["48h.grib", "24h.grib"], ...]')
-        if family == "module:factory" and not all(part.isidentifier() for part in self.factory_name):
-            raise InputError('kind must name a module and a function in it: for errors.py, write "errors:build"')
-
-    @property
-    def factory_name(self) -> list[str]:
-        return (self.kind or "").replace(":", ".").split(".")
 
     @property
     def family(self) -> str | None:
