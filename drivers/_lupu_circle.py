@@ -46,7 +46,7 @@ def experiments(draws: int) -> dict[str, dict[int, dict[str, Any]]]:
             pairs = zip(observed, AMPLITUDE * observed + variance**0.5 * noise, strict=True)
             seen = [observability.observe_structures(*pair, 1.0)["total"] for pair in pairs]
             c1, c2, rho = (np.array([getattr(each, key)[0] for each in seen]) for key in ("c1", "c2", "rho"))
-            amplitudes = np.array([[each.amplitudes(sigma)[0] for sigma in SIGMAS] for each in seen[:200]])
+            amplitudes = np.outer(c1, SIGMAS**2) / (1 + np.outer(c2, SIGMAS**2))  # equation 9, for all draws at once
             results[name][count] = {
                 "c1": c1.mean(),
                 "c2": c2.mean(),

@@ -8,7 +8,7 @@ apart, each start four 10-day ensembles of 50 members from 25 vectors for 48 hou
   evolved  the energy perturbations plus the evolved vectors of the case before, at equal energy (equation 9)
   random   white noise with the initial energy of the energy perturbations, as a control
 
-Scores are for the height at 500 hPa. About 4 CPU-minutes; --quick takes 15 seconds.
+Scores are for the height at 500 hPa. About 7 CPU-minutes; --quick takes under 20 seconds.
 
     mpirun -n 2 python drivers/barkmeijer1999_ensembles.py --stations igra2-station-list.txt
 """
