@@ -26,8 +26,7 @@ typedef struct {
 
 _Static_assert(3 * PRODUCTS + PER_COLUMN + CARRIED <= WORK_LINES, "too few work lines");
 
-static Work start_sweep(Sphere *sphere, const Primitive *model, int block, const vec *column)
-{
+static Work start_sweep(Sphere *sphere, const Primitive *model, int block, const vec *column) {
     const size_t line = pitch(sphere);
     vec *lines = model->lines;
     Work work = {.levels = {lines, lines + PRODUCTS * line},
@@ -44,50 +43,50 @@ static Work start_sweep(Sphere *sphere, const Primitive *model, int block, const
 }
 
 /* Fields first, first + stride, ... of the synthesis, into consecutive lines. */
-static void fetch(Sphere *sphere, int block, int first, int stride, int count, vec *lines)
-{
+static void fetch(Sphere *sphere, int block, int first, int stride, int count, vec *lines) {
     for (int j = 0; j < count; j++)
         sphere_to_grid(sphere, block, first + j * stride, SPHERE_VALUE, (mirrored *)(lines + j * pitch(sphere)));
 }
 
-static void hand_in(Sphere *sphere, int block, int first, int stride, int count, int fields, vec *lines)
-{
+static void hand_in(Sphere *sphere, int block, int first, int stride, int count, vec *lines) {
     for (int j = 0; j < count; j++)
-        sphere_from_grid(sphere, block, first + j * stride, fields, SPHERE_VALUE,
-                         (mirrored *)(lines + j * pitch(sphere)));
+        sphere_from_grid(sphere, block, first + j * stride, SPHERE_VALUE, (mirrored *)(lines + j * pitch(sphere)));
 }
 
-static void hand_in_products(Sphere *sphere, const Primitive *model, int block, int level, vec *products)
-{
-    hand_in(sphere, block, level, model->levels, PER_LEVEL, product_fields(model), products);
-    sphere_from_grid(sphere, block, HEATING * model->levels + level, product_fields(model), SPHERE_ZONAL | SPHERE_ADD,
+static void hand_in_products(Sphere *sphere, const Primitive *model, int block, int level, vec *products) {
+    hand_in(sphere, block, level, model->levels, PER_LEVEL, products);
+    sphere_from_grid(sphere, block, HEATING * model->levels + level, SPHERE_ZONAL | SPHERE_ADD,
                      (mirrored *)(products + FLUX_EAST * pitch(sphere)));
 }
 
-static void fetch_products(Sphere *sphere, const Primitive *model, int block, int level, vec *products)
-{
+static void fetch_products(Sphere *sphere, const Primitive *model, int block, int level, vec *products) {
     fetch(sphere, block, level, model->levels, PER_LEVEL, products);
     sphere_to_grid(sphere, block, HEATING * model->levels + level, SPHERE_ZONAL,
                    (mirrored *)(products + FLUX_EAST * pitch(sphere)));
 }
 
-static void hand_in_pressure(Sphere *sphere, const Primitive *model, int block, vec *total)
-{
-    const size_t line = pitch(sphere);
-    EACH_POINT total[i] *= -sphere->weight[block] / model->levels;
-    hand_in(sphere, block, PER_LEVEL * model->levels, 1, 1, product_fields(model), total);
+/* Lets the next FFTs bring a level of the trajectory into cache, if there is such a level. */
+static void expect(Sphere *sphere, const Primitive *model, const vec *base, int level) {
+    if (level < 0 || level >= model->levels)
+        return;
+    sphere->upcoming = (const char *)(base + level * PER_LEVEL * pitch(sphere));
+    sphere->upcoming_end = sphere->upcoming + PER_LEVEL * pitch(sphere) * sizeof(vec);
 }
 
-void columns_snapshot(Sphere *sphere, const Primitive *model, int block, vec *base)
-{
+static void hand_in_pressure(Sphere *sphere, const Primitive *model, int block, vec *total) {
+    const size_t line = pitch(sphere);
+    EACH_POINT total[i] *= -sphere->weight[block] / model->levels;
+    hand_in(sphere, block, PER_LEVEL * model->levels, 1, 1, total);
+}
+
+void columns_snapshot(Sphere *sphere, const Primitive *model, int block, vec *base) {
     const int levels = model->levels;
     for (int k = 0; k < levels; k++)
         fetch(sphere, block, k, levels, PER_LEVEL, base + k * PER_LEVEL * pitch(sphere));
     fetch(sphere, block, PER_LEVEL * levels, 1, PER_COLUMN, base + levels * PER_LEVEL * pitch(sphere));
 }
 
-void columns_nonlinear(Sphere *sphere, const Primitive *model, int block, const vec *base)
-{
+void columns_nonlinear(Sphere *sphere, const Primitive *model, int block, const vec *base) {
     const size_t line = pitch(sphere);
     const int levels = model->levels;
     const double gas = model->gas, kappa = model->kappa;
@@ -112,8 +111,9 @@ void columns_nonlinear(Sphere *sphere, const Primitive *model, int block, const 
             vec face_u = sinking * (AT(below, EAST) - u), face_v = sinking * (AT(below, NORTH) - v);
             vec face_t = sinking * (AT(below, TEMPERATURE) - t);
 
-            AT(products, FORCE_EAST) = wind_weight * (vorticity * v - gas * t * px - face_u - AT(carried, FACE_EAST));
-            AT(products, FORCE_NORTH) = wind_weight * (-vorticity * u - gas * t * py - face_v - AT(carried, FACE_NORTH));
+            vec east = vorticity * v - gas * t * px, north = -vorticity * u - gas * t * py;
+            AT(products, FORCE_EAST) = wind_weight * (east - face_u - AT(carried, FACE_EAST));
+            AT(products, FORCE_NORTH) = wind_weight * (north - face_v - AT(carried, FACE_NORTH));
             AT(products, KINETIC) = wind_weight * 0.5 * (u * u + v * v);
             AT(products, HEATING) = weight * (t * (divergence + kappa * omega) - face_t - AT(carried, FACE_HEAT));
             AT(products, FLUX_EAST) = wind_weight * u * t;
@@ -127,8 +127,7 @@ void columns_nonlinear(Sphere *sphere, const Primitive *model, int block, const 
 }
 
 /* A name that starts with d is the perturbation of the one without. */
-void columns_tangent(Sphere *sphere, const Primitive *model, int block, const vec *base)
-{
+void columns_tangent(Sphere *sphere, const Primitive *model, int block, const vec *base) {
     const size_t line = pitch(sphere);
     const int levels = model->levels;
     const double gas = model->gas, kappa = model->kappa;
@@ -184,16 +183,16 @@ void columns_tangent(Sphere *sphere, const Primitive *model, int block, const ve
             AT(carried, FACE_EAST) = dface_u, AT(carried, FACE_NORTH) = dface_v, AT(carried, FACE_HEAT) = dface_t;
             AT(carried, OUTFLOW) = outflow, AT(carried, CHANGE_OUTFLOW) = doutflow;
         }
+        expect(sphere, model, base, k + 2);
         hand_in_products(sphere, model, block, k, products);
     }
     hand_in_pressure(sphere, model, block, carried + CHANGE_TOTAL * line);
 }
 
 /* The transpose of columns_tangent, from the ground up. A name that starts with d is now an adjoint variable. */
-void columns_adjoint(Sphere *sphere, const Primitive *model, int block, const vec *base)
-{
+void columns_adjoint(Sphere *sphere, const Primitive *model, int block, const vec *base) {
     const size_t line = pitch(sphere);
-    const int levels = model->levels, fields = snapshot_fields(model);
+    const int levels = model->levels;
     const double gas = model->gas, kappa = model->kappa;
     const vec secant2 = sphere->secant2[block], weight = sphere->weight[block], wind_weight = weight * secant2;
     const vec *column = base + levels * PER_LEVEL * line;
@@ -239,7 +238,8 @@ void columns_adjoint(Sphere *sphere, const Primitive *model, int block, const ve
 
             vec du = u * dkinetic - vorticity * dnorth + t * dflux_u + px * dalong;
             vec dv = v * dkinetic + vorticity * deast + t * dflux_v + py * dalong;
-            vec dt = (divergence + kappa * omega) * dheating - gas * (px * deast + py * dnorth) + u * dflux_u + v * dflux_v;
+            vec dt = (divergence + kappa * omega) * dheating - gas * (px * deast + py * dnorth) +
+                     u * dflux_u + v * dflux_v;
             AT(dhere, EAST) = du + sinking * dface_u - AT(carried, FACE_EAST);
             AT(dhere, NORTH) = dv + sinking * dface_v - AT(carried, FACE_NORTH);
             AT(dhere, TEMPERATURE) = dt + sinking * dface_t - AT(carried, FACE_HEAT);
@@ -253,7 +253,8 @@ void columns_adjoint(Sphere *sphere, const Primitive *model, int block, const ve
             AT(carried, CHANGE_OUTFLOW) = doutflow - alpha_above * domega - dsinking;
             AT(carried, CHANGE_TOTAL) += face * dsinking;
         }
-        hand_in(sphere, block, k, levels, PER_LEVEL, fields, dhere);
+        expect(sphere, model, base, k - 2);
+        hand_in(sphere, block, k, levels, PER_LEVEL, dhere);
     }
     EACH_POINT {
         vec dtotal = AT(carried, CHANGE_TOTAL), dalong = secant2 * dtotal;
@@ -263,5 +264,5 @@ void columns_adjoint(Sphere *sphere, const Primitive *model, int block, const ve
         AT(dcolumn, SLOPE_EAST) += dalong * AT(column, SUM_EAST);
         AT(dcolumn, SLOPE_NORTH) += dalong * AT(column, SUM_NORTH);
     }
-    hand_in(sphere, block, PER_LEVEL * levels, 1, PER_COLUMN, fields, dcolumn);
+    hand_in(sphere, block, PER_LEVEL * levels, 1, PER_COLUMN, dcolumn);
 }

@@ -12,31 +12,30 @@
 #include "primitive.h"
 
 /* target += factor G source, where gas G gives the geopotential above the ground from the temperature. */
-INLINE void add_upward(const Primitive *model, double factor, const wave *source, wave *target)
-{
+INLINE void add_upward(const Primitive *model, double factor, const wave *source, wave *target) {
+    const double *alpha = model->alpha;
     wave sum = {0}, below = {0};
     for (int k = model->levels - 1; k >= 0; k--) {
-        sum += model->alpha[k] * (source[k] + below);
+        sum += alpha[k] * (source[k] + below);
         below = source[k];
         target[k] += factor * sum;
     }
 }
 
 /* target += factor G' source. G' gives minus omega over pressure from the divergence. */
-INLINE void add_downward(const Primitive *model, double factor, const wave *source, wave *target)
-{
+INLINE void add_downward(const Primitive *model, double factor, const wave *source, wave *target) {
+    const double *alpha = model->alpha;
     wave sum = {0}, above = {0};
-    for (int k = 0; k < model->levels; k++) {
+    for (int k = 0, levels = model->levels; k < levels; k++) {
         sum += source[k];
-        wave here = model->alpha[k] * sum;
+        wave here = alpha[k] * sum;
         target[k] += factor * (here + above);
         above = here;
     }
 }
 
 INLINE void multiply(const Primitive *model, const vec *matrix, const double *cosines, const double *sines, int stride,
-                     vec *new_cosines, vec *new_sines)
-{
+                     vec *new_cosines, vec *new_sines) {
     const int chunks = model->padded / LANES;
     for (int i = 0; i < chunks; i += 2) {
         vec c0 = {0}, c1 = {0}, s0 = {0}, s1 = {0};
@@ -51,8 +50,7 @@ INLINE void multiply(const Primitive *model, const vec *matrix, const double *co
 
 /* Solves (I - h L) d = row in place, or the transposed system. Eliminating temperature and pressure leaves a
  * symmetric matrix on the velocity potential, which the vertical modes make diagonal. */
-INLINE void solve(const Primitive *model, double n, double h, int transposed, wave *row)
-{
+INLINE void solve(const Primitive *model, double n, double h, int transposed, wave *row) {
     if (n == 0)
         return;
     const int levels = model->levels, chunks = model->padded / LANES;
@@ -82,10 +80,9 @@ INLINE void solve(const Primitive *model, double n, double h, int transposed, wa
 }
 
 /* S for every number of a row. Drag spares the temperature, and diffusion the surface pressure. */
-INLINE void fill_decay(const Sphere *sphere, const Primitive *model, int stage, double n, double *restrict decay)
-{
+INLINE void fill_decay(const Sphere *band, const Primitive *model, int stage, double n, double *restrict decay) {
     const int levels = model->levels;
-    const double diffusion = model->diffusion[stage * (sphere->truncation + 1) + (int)n];
+    const double diffusion = model->diffusion[stage * (band->truncation + 1) + (int)n];
     const double *drag = model->drag + stage * 2 * levels;
     for (int j = 0; j < 2 * levels; j++) {
         decay[j] = decay[2 * levels + j] = diffusion * drag[j];
@@ -94,19 +91,18 @@ INLINE void fill_decay(const Sphere *sphere, const Primitive *model, int stage, 
     decay[6 * levels] = decay[6 * levels + 1] = 1;
 }
 
-void leapfrog(const Sphere *sphere, const Primitive *model, int stage, wave *previous, wave *present)
-{
+void leapfrog(const Sphere *band, const Primitive *model, int stage, wave *previous, wave *present) {
     const int levels = model->levels, width = state_fields(model), leaps = stage == STAGE_LEAPFROG;
     const double h = model->half_span[stage], add = model->filter_present, take = leaps * model->filter_next;
     double decay[2 * width];
-    for (size_t row = 0; row < (size_t)sphere->rows; row++) {
-        const double n = sphere->degree[row];
-        if (n > sphere->truncation)
+    for (size_t row = 0; row < (size_t)band->rows; row++) {
+        const double n = band->degree[row];
+        if (n > band->truncation)
             continue;
         wave *change = model->tendency + row * width;
         double *old = (double *)(previous + row * width), *now = (double *)(present + row * width);
         double *d = (double *)change;
-        fill_decay(sphere, model, stage, n, decay);
+        fill_decay(band, model, stage, n, decay);
         if (n > 0)
             add_upward(model, -model->gas, present + row * width + 2 * levels, change + levels);
         for (int j = 0; j < 2 * width; j++)
@@ -121,22 +117,21 @@ void leapfrog(const Sphere *sphere, const Primitive *model, int stage, wave *pre
     }
 }
 
-void leapfrog_transpose(const Sphere *sphere, const Primitive *model, int stage, wave *previous, wave *present)
-{
+void leapfrog_transpose(const Sphere *band, const Primitive *model, int stage, wave *previous, wave *present) {
     const int levels = model->levels, width = state_fields(model);
     const double h = model->half_span[stage], leaps = stage == STAGE_LEAPFROG;
     const double add = leaps * model->filter_present, take = leaps * model->filter_next;
     double decay[2 * width];
-    for (size_t row = 0; row < (size_t)sphere->rows; row++) {
-        const double n = sphere->degree[row];
+    for (size_t row = 0; row < (size_t)band->rows; row++) {
+        const double n = band->degree[row];
         wave *change = model->tendency + row * width;
-        if (n > sphere->truncation) {
+        if (n > band->truncation) {
             memset(change, 0, width * sizeof(wave));
             continue;
         }
         double *old = (double *)(previous + row * width), *now = (double *)(present + row * width);
         double *d = (double *)change;
-        fill_decay(sphere, model, stage, n, decay);
+        fill_decay(band, model, stage, n, decay);
         for (int j = 0; j < 2 * width; j++)
             d[j] = (decay[j] - take) * now[j] + add * old[j];
         solve(model, n, h, 1, change);

@@ -4,15 +4,14 @@
 
 #include "primitive.h"
 
-void state_to_spectra(const Sphere *sphere, const Primitive *model, const wave *state, double rotation)
-{
+void state_to_spectra(const Sphere *band, const Primitive *model, const wave *state, double rotation) {
     const int levels = model->levels, width = state_fields(model), fields = snapshot_fields(model);
     wave *spectra = model->spectra, *column = spectra + PER_LEVEL * levels;
-    sphere_winds(sphere, levels, state, state + levels, width, spectra + EAST * levels, spectra + NORTH * levels, fields);
-    sphere_winds(sphere, 1, NULL, state + 3 * levels, width, column + SLOPE_EAST, column + SLOPE_NORTH, fields);
-    for (int row = 0; row < sphere->rows; row++, state += width, spectra += fields, column += fields) {
-        const double n = sphere->degree[row], laplacian = -n * (n + 1);
-        const wave planetary = {n == 1 && sphere->order[row] == 0 ? 2 * rotation / sqrt(3) : 0, 0};
+    sphere_winds(band, levels, state, state + levels, width, spectra + EAST * levels, spectra + NORTH * levels, fields);
+    sphere_winds(band, 1, NULL, state + 3 * levels, width, column + SLOPE_EAST, column + SLOPE_NORTH, fields);
+    for (int row = 0; row < band->rows; row++, state += width, spectra += fields, column += fields) {
+        const double n = band->degree[row], laplacian = -n * (n + 1);
+        const wave planetary = {n == 1 && band->order[row] == 0 ? 2 * rotation / sqrt(3) : 0, 0};
         wave east = {0}, north = {0}, potential = {0};
         for (int k = 0; k < levels; k++) {
             spectra[VORTICITY * levels + k] = laplacian * state[k] + planetary;
@@ -24,21 +23,21 @@ void state_to_spectra(const Sphere *sphere, const Primitive *model, const wave *
     }
 }
 
-void state_to_spectra_transpose(const Sphere *sphere, const Primitive *model, wave *state)
-{
+void state_to_spectra_transpose(const Sphere *band, const Primitive *model, wave *state) {
     const int levels = model->levels, width = state_fields(model), fields = snapshot_fields(model);
     wave *spectra = model->spectra, *column = spectra + PER_LEVEL * levels, *change = model->tendency;
-    for (size_t at = 0; at < (size_t)sphere->rows * fields; at += fields) {
+    for (size_t at = 0; at < (size_t)band->rows * fields; at += fields) {
         const wave east = column[at + SUM_EAST], north = column[at + SUM_NORTH];
         for (int k = 0; k < levels; k++)
             spectra[at + EAST * levels + k] += east, spectra[at + NORTH * levels + k] += north;
     }
-    sphere_winds_transpose(sphere, levels, change, change + levels, width, spectra + EAST * levels,
+    sphere_winds_transpose(band, levels, change, change + levels, width, spectra + EAST * levels,
                            spectra + NORTH * levels, fields);
-    sphere_winds_transpose(sphere, 1, NULL, change + 3 * levels, width, column + SLOPE_EAST, column + SLOPE_NORTH, fields);
-    for (int row = 0; row < sphere->rows; row++, state += width, change += width, spectra += fields, column += fields) {
-        const double n = sphere->degree[row], laplacian = -n * (n + 1);
-        if (n > sphere->truncation)
+    sphere_winds_transpose(band, 1, NULL, change + 3 * levels, width, column + SLOPE_EAST, column + SLOPE_NORTH,
+                           fields);
+    for (int row = 0; row < band->rows; row++, state += width, change += width, spectra += fields, column += fields) {
+        const double n = band->degree[row], laplacian = -n * (n + 1);
+        if (n > band->truncation)
             continue;
         const wave sum = column[SUM_DIVERGENCE];
         for (int k = 0; k < levels; k++) {
@@ -51,43 +50,42 @@ void state_to_spectra_transpose(const Sphere *sphere, const Primitive *model, wa
 }
 
 /* Everything but the geopotential above the ground, which `leapfrog` adds. A linear run has no `ground`. */
-void spectra_to_tendency(const Sphere *sphere, const Primitive *model, const wave *ground)
-{
+void spectra_to_tendency(const Sphere *band, const Primitive *model, const wave *ground) {
     const int levels = model->levels, width = state_fields(model), fields = product_fields(model);
     const wave *spectra = model->spectra;
     wave *tendency = model->tendency;
-    sphere_winds_transpose(sphere, levels, tendency, tendency + levels, width, spectra + FORCE_EAST * levels,
+    sphere_winds_transpose(band, levels, tendency, tendency + levels, width, spectra + FORCE_EAST * levels,
                            spectra + FORCE_NORTH * levels, fields);
-    for (int row = 0; row < sphere->rows; row++, tendency += width, spectra += fields) {
-        const double n = sphere->degree[row], has_wind = n > 0, inverse = n > 0 ? 1 / (n * (n + 1)) : 0;
-        if (n > sphere->truncation)
+    for (int row = 0; row < band->rows; row++, tendency += width, spectra += fields) {
+        const double n = band->degree[row], has_wind = n > 0, inverse = n > 0 ? 1 / (n * (n + 1)) : 0;
+        if (n > band->truncation)
             continue;
-        const int first = n == sphere->order[row];
+        const int first = n == band->order[row];
         const wave *flux = spectra + FLUX_NORTH * levels, *flux_before = first ? flux : flux - fields;
-        const double before = first ? 0 : sphere->upper[row - 1], after = sphere->lower[row + 1];
+        const double before = first ? 0 : band->upper[row - 1], after = band->lower[row + 1];
+        const wave *kinetic = spectra + KINETIC * levels, *heating = spectra + HEATING * levels;
         const wave surface = ground ? ground[row] : (wave){0};
         for (int k = 0; k < levels; k++) {
             tendency[k] *= inverse;
-            tendency[levels + k] = inverse * tendency[levels + k] - has_wind * (spectra[KINETIC * levels + k] + surface);
-            tendency[2 * levels + k] = spectra[HEATING * levels + k] + before * flux_before[k] + after * flux[fields + k];
+            tendency[levels + k] = inverse * tendency[levels + k] - has_wind * (kinetic[k] + surface);
+            tendency[2 * levels + k] = heating[k] + before * flux_before[k] + after * flux[fields + k];
         }
         tendency[3 * levels] = spectra[PER_LEVEL * levels];
     }
 }
 
-void spectra_to_tendency_transpose(const Sphere *sphere, const Primitive *model)
-{
+void spectra_to_tendency_transpose(const Sphere *band, const Primitive *model) {
     const int levels = model->levels, width = state_fields(model), fields = product_fields(model);
     wave *spectra = model->spectra, *tendency = model->tendency;
-    for (int row = 0; row < sphere->rows; row++, tendency += width, spectra += fields) {
-        const double n = sphere->degree[row], has_wind = n > 0, inverse = n > 0 ? 1 / (n * (n + 1)) : 0;
-        if (n > sphere->truncation + 1) {
+    for (int row = 0; row < band->rows; row++, tendency += width, spectra += fields) {
+        const double n = band->degree[row], has_wind = n > 0, inverse = n > 0 ? 1 / (n * (n + 1)) : 0;
+        if (n > band->truncation + 1) {
             memset(spectra, 0, fields * sizeof(wave));
             continue;
         }
-        const int first = n == sphere->order[row];
+        const int first = n == band->order[row];
         const wave *heating = tendency + 2 * levels, *heating_before = first ? heating : heating - width;
-        const double before = first ? 0 : sphere->lower[row], after = sphere->upper[row];
+        const double before = first ? 0 : band->lower[row], after = band->upper[row];
         for (int k = 0; k < levels; k++) {
             spectra[KINETIC * levels + k] = -has_wind * tendency[levels + k];
             spectra[HEATING * levels + k] = heating[k];
@@ -96,6 +94,6 @@ void spectra_to_tendency_transpose(const Sphere *sphere, const Primitive *model)
         }
         spectra[PER_LEVEL * levels] = tendency[3 * levels];
     }
-    sphere_winds(sphere, levels, model->tendency, model->tendency + levels, width, model->spectra + FORCE_EAST * levels,
+    sphere_winds(band, levels, model->tendency, model->tendency + levels, width, model->spectra + FORCE_EAST * levels,
                  model->spectra + FORCE_NORTH * levels, fields);
 }

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -33,7 +33,7 @@ class PrimitiveEquations:
     The model starts from `analysis`, or else from the steady jet of Jablonowski and Williamson (2006).
     `time_step` is in seconds; when absent, it follows from the strongest wind. `orography` holds a `zs`
     that replaces the ground of the analysis. `diffusion_hours` is the e-folding time of ∇⁴ diffusion at the
-    truncation. Oscillations faster than `filter_hours` are taken out of an analysis; 0 leaves them in.
+    truncation. Oscillations faster than `filter_hours` are taken out of an analysis. 0 turns either off.
     `memory_gb` bounds the stored trajectories over all ranks; when absent, they take up to half of what is free.
     """
 
@@ -91,7 +91,7 @@ class PrimitiveEquations:
         self.time_step = self._choose_step(spectra, time_step)
         self._scheme = Scheme(self.transform, self._levels, self._ground, diffusion_hours, bool(surface_drag))
         self.initial_state = self._vector(spectra if analysis is None else self._filtered(spectra))
-        self.identity = start | {
+        self.identity: Mapping[str, Any] = start | {
             "model": "primitive",
             "truncation": int(truncation),
             "levels": int(levels),
@@ -199,8 +199,12 @@ def check_parameters(
     for name, count, least, most in (("truncation", truncation, 2, 2000), ("levels", levels, 2, 1000)):
         if not isinstance(count, Integral) or not least <= count <= most:
             raise InputError(f"{name} = {count} must be a whole number from {least} to {most}")
-    for name, value in (("time_step", time_step), ("diffusion_hours", diffusion_hours), ("memory_gb", memory_gb)):
+    for name, value in (("time_step", time_step), ("memory_gb", memory_gb)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} = {value:g} must be finite and above zero")
+    if time_step is not None and time_step < 1:
+        raise InputError(f"time_step = {time_step:g} must be in seconds, and at least 1")
+    if not 0 <= diffusion_hours < math.inf:
+        raise InputError(f"diffusion_hours = {diffusion_hours:g} must be above zero, or 0 for no diffusion")
     if not 0 <= filter_hours <= 48:
         raise InputError(f"filter_hours = {filter_hours:g} must lie from 0, for no filter, to 48")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hpcsv.core.layout import Array
 from hpcsv.kernels import aligned
 from hpcsv.models.primitive.budget import Keeping
-from hpcsv.models.primitive.scheme import Run
+from hpcsv.models.primitive.scheme import ADJOINT, NONLINEAR, TANGENT, Run
 
 
 class _Stretch(NamedTuple):
@@ -42,24 +42,24 @@ class Trajectory:
         for stretch in self._stretches:
             if stretch.checkpoint is not None:
                 stretch.checkpoint[:] = pair
-            run.advance("forecast", pair, stretch.steps, stretch.states, stretch.snapshots)
+            run.advance(NONLINEAR, pair, stretch.steps, stretch.states, stretch.snapshots)
         run.result(pair)
 
     def tangent(self, spectra: Array) -> Array:
         pair = self._run.start(spectra)
-        self._sweep("tangent", pair, self._stretches)
+        self._sweep(TANGENT, pair, self._stretches)
         return self._run.scheme.transform.unpack(pair[1])
 
     def adjoint(self, spectra: Array) -> Array:
         pair = self._run.start(spectra)
         pair[0] = 0
-        self._sweep("adjoint", pair, reversed(self._stretches))
+        self._sweep(ADJOINT, pair, reversed(self._stretches))
         return self._run.scheme.transform.unpack(pair[0] + pair[1])
 
-    def _sweep(self, loop: str, pair: Array, stretches: Iterable[_Stretch]) -> None:
+    def _sweep(self, mode: int, pair: Array, stretches: Iterable[_Stretch]) -> None:
         for steps, snapshots, states, checkpoint in stretches:
             if checkpoint is not None:
                 states, restart = self._recomputed, aligned(checkpoint.shape)
                 restart[:] = checkpoint
-                self._run.advance("forecast", restart, steps, states)
-            self._run.advance(loop, pair, steps, states, snapshots)
+                self._run.advance(NONLINEAR, restart, steps, states)
+            self._run.advance(mode, pair, steps, states, snapshots)

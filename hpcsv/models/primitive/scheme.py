@@ -11,12 +11,15 @@ from hpcsv.kernels import aligned, point_to
 from hpcsv.models.primitive.atmosphere import GAS, KAPPA, RADIUS, ROTATION, Levels, Spectra
 from hpcsv.spectral import SphericalTransform
 
+NONLINEAR, TANGENT, ADJOINT = range(3)
+
 # Gravity waves are stable only where the atmosphere is no warmer than twice this.
 _IMPLICIT_TEMPERATURE = 300.0
 # The Robert–Asselin–Williams filter. It damps the computational mode by a tenth each step, and spares slow waves.
 _FILTER_STRENGTH, _FILTER_SHARE = 0.1, 0.53
 _DRAG_TOP, _DRAG_SECONDS = 0.7, 86400.0
 _WORK_LINES = 32
+_MOST_STEPS = 10**9  # they are counted in a C int
 _RUNAWAY_WIND = 250.0  # m/s, as the root mean square of a level
 
 
@@ -49,7 +52,7 @@ class Scheme:
         self.transform, self.levels = transform, levels
         count, rows = levels.count, transform.row_degree.size
         fields = 5 * count + 5
-        self.plan = transform.plan(fields)
+        self.plan = transform.plan(fields, in_place=True)
         line = (transform.grid.lon.size + 1, 2, transform.lanes)
         self.state_shape = (rows, 3 * count + 1, 2)
         self.snapshot_shape = (transform.blocks, fields, *line)
@@ -59,7 +62,8 @@ class Scheme:
         """For one state on the grid."""
 
         degree = np.arange(transform.truncation + 1.0)
-        self.diffusion_rate = (degree * (degree + 1) / (degree[-1] * (degree[-1] + 1))) ** 2 / (3600 * diffusion_hours)
+        fastest = 1 / (3600 * diffusion_hours) if diffusion_hours else 0.0
+        self.diffusion_rate = fastest * (degree * (degree + 1) / (degree[-1] * (degree[-1] + 1))) ** 2
         self.drag_rate = drag * np.maximum(levels.sigma - _DRAG_TOP, 0) / (1 - _DRAG_TOP) / _DRAG_SECONDS
 
         waves = GAS * _IMPLICIT_TEMPERATURE * (KAPPA * levels.hydrostatic @ levels.hydrostatic.T + 1 / count)
@@ -72,8 +76,8 @@ class Scheme:
             "to_modes": self._pad(modes),
             "from_modes": self._pad(modes.T),
             "ground": transform.pack(ground),
-            "tendency": aligned(self.state_shape),
-            "spectra": aligned((rows, fields, 2)),
+            "tendency": aligned((transform.truncation + 3, *self.state_shape[1:])),
+            "spectra": aligned((transform.truncation + 3, fields, 2)),
             "lines": aligned((_WORK_LINES, *line)),
         }
 
@@ -96,6 +100,8 @@ class Run:
         if not 0 <= hours < math.inf:
             raise InputError(f"hours = {hours:g} must be finite and not below zero")
         intervals = math.ceil(hours * 3600 / time_step * (1 - 1e-12))
+        if intervals > _MOST_STEPS:
+            raise InputError(f"hours = {hours:g} would take {intervals:.1e} steps: lower it, or raise time_step")
         self.scheme, self.hours, self.time_step = scheme, hours, time_step
         self.steps = intervals + 1 if intervals else 0
         half_span = hours * 3600 / max(intervals, 1) * np.array([0.25, 0.5, 1.0])
@@ -123,13 +129,13 @@ class Run:
         return pair
 
     def advance(
-        self, loop: str, pair: Array, steps: range, states: Array | None = None, snapshots: Array | None = None
+        self, mode: int, pair: Array, steps: range, states: Array | None = None, snapshots: Array | None = None
     ) -> None:
-        """Run one of the loops of primitive_loops.c: forecast, tangent or adjoint."""
+        """Make the steps in place. primitive_loops.c says what is read and written."""
         stored = snapshots is not None
         room = snapshots if stored else self.scheme.room
         self.scheme.plan.call(
-            f"primitive_{loop}", self._model, pair, steps.start, len(steps), int(stored), states, room
+            "primitive_advance", self._model, mode, pair, steps.start, len(steps), int(stored), states, room
         )
 
     def result(self, pair: Array) -> Array:
@@ -148,7 +154,7 @@ class Run:
 
     def forecast(self, spectra: Array) -> Array:
         pair = self.start(spectra)
-        self.advance("forecast", pair, range(self.steps))
+        self.advance(NONLINEAR, pair, range(self.steps))
         return self.result(pair)
 
 
@@ -163,9 +169,9 @@ def digital_filter(scheme: Scheme, spectra: Array, period_hours: float, time_ste
         run = Run(scheme, period_hours, time_step, backward=backward, damped=False)
         pair = run.start(spectra)
         for step in range(run.steps):
-            run.advance("forecast", pair, range(step, step + 1))
+            run.advance(NONLINEAR, pair, range(step, step + 1))
             if step:
-                weight = np.sinc(2 * step / (run.steps - 1)) * np.sinc(step / run.steps)
+                weight = float(np.sinc(2 * step / (run.steps - 1)) * np.sinc(step / run.steps))
                 total += weight * run.result(pair)
                 weights += weight
     return total / weights

@@ -89,7 +89,7 @@ def start_from(transform: SphericalTransform, levels: Levels, analysis: Analysis
     height = transform.synthesise(ground)
     log_surface = np.zeros_like(height)
     for _ in range(8):  # Newton's method
-        excess = offset.at(log_surface) + _thickness(temperature, log_surface) - height
+        excess: Array = offset.at(log_surface) + _thickness(temperature, log_surface) - height
         log_surface = np.clip(log_surface + excess / (GAS * temperature.at(log_surface)), -2.0, _DEEPEST)
     if any_rank(transform.comm, not ((log_surface > np.log(0.25)) & (log_surface < np.log(1.25))).all()):
         raise InputError(
