@@ -1,6 +1,7 @@
 """The `hpcsv` command: finds the subcommand, and turns its failure into one message and an exit status."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -50,6 +51,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' names, in a locale that lacks their letters
     comm = world()
     roll_call = comm.Dup()
     try:

@@ -4,22 +4,26 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import mpi4py.MPI  # noqa: F401  (MPI must start before PETSc, so that it ends after it)
 
+from hpcsv.core.errors import ComputationError
+
 
 def start(options: Sequence[str] = ()) -> None:
     """Start PETSc and SLEPc with command-line options, unless the program already has."""
-    import petsc4py
-    import slepc4py
-
     # PETSc's own handler would turn the scheduler's SIGTERM into a crash.
     arguments = ["hpcsv", "-no_signal_handler", *options]
-    if "petsc4py.PETSc" not in sys.modules:
-        petsc4py.init(arguments)
-    if "slepc4py.SLEPc" not in sys.modules:
-        slepc4py.init(arguments)
+    for package, module in (("petsc4py", "PETSc"), ("slepc4py", "SLEPc")):
+        try:
+            if f"{package}.{module}" not in sys.modules:
+                import_module(package).init(arguments)
+        except (ImportError, ValueError) as error:  # the latter from a NumPy that it was not compiled for
+            raise ComputationError(
+                f"{package} does not load ({error}): see 'When something fails' in docs/install.md"
+            ) from None
 
 
 @cache
