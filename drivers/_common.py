@@ -120,7 +120,7 @@ def _save(arguments: Arguments, name: str, write: Callable[[Path], Any]) -> None
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+        return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e9 else f"{value:.4g}"
     return "" if value is None else str(value)
 
 

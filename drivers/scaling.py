@@ -8,7 +8,7 @@ counts  Bytes, messages and memory on 4 to 16 ranks, which may share cores since
         fitted to them gives a PROJECTION to 1,024 ranks for an assumed network.
 
 Started alone, it calls mpirun for each measurement. Under mpirun it measures on subsets of the ranks that it has.
-The default takes about ten minutes on two cores. docs/performance.md has the methods.
+The default takes minutes, most of them at T213. docs/performance.md has the methods.
 
     python drivers/scaling.py --ranks 1 2 --cases qg:42 qg:106 primitive:42:31
     mpirun -n 16 python drivers/scaling.py --parts strong weak

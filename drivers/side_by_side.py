@@ -122,7 +122,7 @@ def write_built_in_winds(path: Path) -> Path:
 
     model = hpcsv.models.QuasiGeostrophic(common.WORLD)
     winds = {name: [field for field in model.fields if field.variable == name] for name in "uv"}
-    axes = {
+    axes: dict[str, tuple[Any, str]] = {
         "level": ([field.pressure_hpa for field in winds["u"]], "hPa"),
         "latitude": (model.grid.lat[model.grid.rows], "degrees_north"),
         "longitude": (model.grid.lon, "degrees_east"),

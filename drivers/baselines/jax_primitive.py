@@ -33,7 +33,7 @@ def problem(arguments: argparse.Namespace) -> tuple[Any, int]:
     )
     space = coordinate_systems.CoordinateSystem(sphere, sigma_coordinates.SigmaCoordinates.equidistant(levels))
     jet, background = steady_state_jw(space, constants)
-    ground = dynamics.truncated_modal_orography(background[OROGRAPHY], space)
+    flow, ground = jet(), dynamics.truncated_modal_orography(background[OROGRAPHY], space)
     model = dynamics.PrimitiveEquationsSigma(background[REF_TEMP_KEY], ground, space, constants)
     dt = float(constants.nondimensionalize(arguments.dt * scales.units.s))
     degree = sphere.modal_mesh[1]
@@ -66,7 +66,7 @@ def problem(arguments: argparse.Namespace) -> tuple[Any, int]:
 
     def final(x: Any) -> Any:
         fields = jnp.zeros(amplitudes.shape).at[free].set(amplitudes[free] * x)
-        start = jet() + dynamics.State(*jnp.split(fields, levels * np.arange(1, 4)))
+        start = flow + dynamics.State(*jnp.split(fields, levels * np.arange(1, 4)))
         second = leap(start, 0.5 * (start + leap(start, start, 1)), 1)
         steps = round(arguments.hours * 3600 / arguments.dt)
         end = jax.lax.scan(step, (start, second), length=steps - 1)[0][1]

@@ -80,7 +80,7 @@ class Map:
         west, east = region.lon or (0.0, 360.0)
         closed = abs(east - west) >= 360
         along = np.linspace(west, west + (360 if closed else (east - west) % 360), 181)
-        sides = [(bound, along) for bound in (south, north) if abs(bound) < 90]
+        sides: list[tuple[Any, Any]] = [(bound, along) for bound in (south, north) if abs(bound) < 90]
         sides += [] if closed else [(np.array([south, north]), bound) for bound in (west, east)]
         strokes = [np.column_stack([np.broadcast_arrays(*side), [np.nan, np.nan]]) for side in sides]
         lat, lon = np.hstack([np.empty((2, 0)), *strokes])

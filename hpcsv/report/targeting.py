@@ -123,7 +123,7 @@ def _draw_ranking(result: Result) -> Figure:
         lines = panel.plot(np.arange(1, totals.size + 1), 100 * (curves / totals).T, ".-")
         panel.set(xlabel="vectors in the subspace", ylabel="reduction in the subspace (%)")
         whole_number_ticks(panel.xaxis)
-        _legend(panel, lines, names[: len(lines)])
+        _legend(panel, lines, names[: len(lines)], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
 

@@ -62,8 +62,8 @@ def write_netcdf(
     """
     sources = values if isinstance(values, Mapping) else {"": values}
     places: dict[str, list[int]] = {}
-    for index in sorted(range(len(fields)), key=lambda index: fields[index].pressure_hpa):
-        places.setdefault(fields[index].variable, []).append(index)
+    for place, field in sorted(enumerate(fields), key=lambda pair: pair[1].pressure_hpa):
+        places.setdefault(field.variable, []).append(place)
     runs = _runs(grid.rows)
 
     def define(dataset: Any) -> None:
