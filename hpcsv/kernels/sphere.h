@@ -94,9 +94,4 @@ EXPORT void sphere_winds(const Sphere *sphere, int count, const wave *stream, co
 EXPORT void sphere_winds_transpose(const Sphere *sphere, int count, wave *stream, wave *potential,
                                    int potential_stride, const wave *east, const wave *north, int wind_stride);
 
-/* While callers still pass the number of fields. */
-#define FROM_GRID_PICK(a, b, c, d, e, f, name, ...) name
-#define FROM_GRID_OLD(s, b, f, n, m, l) ((void)(n), (sphere_from_grid)(s, b, f, m, l))
-#define sphere_from_grid(...) FROM_GRID_PICK(__VA_ARGS__, FROM_GRID_OLD, (sphere_from_grid), 0)(__VA_ARGS__)
-
 #endif
