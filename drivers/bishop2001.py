@@ -5,7 +5,7 @@ The ETKF picks two sites for vorticity observations at 48 h so as to cut the err
 are assimilated with the ETKF, 3D-Var and a hybrid. Then a single observation is assimilated at site after site,
 each with its own nonlinear forecast, to test the predicted map. Squared errors are domain means in 1e-10 /s².
 
-About 4 minutes on one core, and 20 s with --quick. The forecasts are spread over the ranks:
+About 5 minutes on one core, and 30 s with --quick. The forecasts are spread over the ranks:
 
     mpirun -n 2 python drivers/bishop2001.py
 """
@@ -63,7 +63,11 @@ class Experiment:
 
     def forecast(self, field: Any, hours: float) -> Any:
         state = self._to_grid.T @ field.ravel() / field.size
-        return (self._to_grid @ self.model.forecast(state, hours)).reshape(field.shape)
+        try:
+            state = self.model.forecast(state, hours)
+        except hpcsv.ComputationError:  # a large innovation where the spread is small can give violent winds
+            state = Barotropic(MPI.COMM_SELF, time_step=600, spin_up_days=0).forecast(state, hours)
+        return (self._to_grid @ state).reshape(field.shape)
 
     def days(self, field: Any) -> Any:
         """A field at the observing time, and its forecasts for one and two days."""

@@ -51,8 +51,6 @@ class Interpolator:
         `fields_at(places)` gives those fields as (local row, column, perturbation). Collective: each rank
         passes its own data, and is sent only the grid points that they touch.
         """
-        from scipy.sparse import csr_matrix
-
         comm, (height, breadth) = self._grid.comm, (self._grid.lat.size, self._grid.lon.size)
         across = np.where(np.reshape(is_wind, (-1, 1)), stencil.signs, 1.0) * stencil.weights
         entries = weights[:, :, None] * across[:, None, :]
@@ -71,8 +69,13 @@ class Interpolator:
             for reply, (of_place, of_row, of_column) in zip(replies, requests, strict=True):
                 part = slice(*np.searchsorted(of_place, [index, index + 1]))
                 reply[part] = values[of_row[part], of_column[part]]
-        gathered = np.empty((wanted.size, width))
+        gathered = np.zeros((wanted.size + 1, width))  # the last row stands in for points without weight
         for mask, reply in zip(asked, comm.alltoall(replies), strict=True):
-            gathered[mask] = reply
-        starts = np.append(0, np.cumsum(kept.sum(axis=(1, 2))))
-        return csr_matrix((entries[kept], slots, starts), shape=(len(places), wanted.size)) @ gathered
+            gathered[:-1][mask] = reply
+        source, result = np.full(kept.shape, -1), np.zeros((len(places), width))
+        source[kept] = slots
+        for level, corner in np.argwhere(kept.any(axis=0)):
+            term = gathered.take(source[:, level, corner], axis=0)
+            term *= entries[:, level, corner, None]
+            result += term
+        return result
