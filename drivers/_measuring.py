@@ -132,8 +132,8 @@ def measure(arguments: Arguments, ranks: int, task: str, case: Case, *details: A
         return launch(arguments, ranks, "-m", "mpi4py", __file__, json.dumps([task, asdict(case), details])).result
     if ranks > WORLD.size:
         raise hpcsv.InputError(f"{ranks} ranks are more than the {WORLD.size} of this run: start it without mpirun")
-    if task == "solve":
-        _start_logging()  # PETSc starts on all ranks or none
+    if task != "integration":
+        _start_petsc()  # PETSc starts on all ranks or none
     comm, outcome = WORLD.Split(0 if WORLD.rank < ranks else MPI.UNDEFINED), None
     if comm != MPI.COMM_NULL:
         with suppress(OSError):
@@ -187,45 +187,53 @@ def _integration(comm: Any, case: Case, repeats: int) -> dict[str, Any]:
 
 
 def _solve(comm: Any, case: Case, count: int, folder: str) -> dict[str, Any]:
-    """A whole job, from building the model to the stored result, timed by PETSc's log events."""
-    events, run_job = _start_logging(), hpcsv.run_job  # loading the libraries is no part of a solve
-
-    def clock() -> dict[str, float]:
-        return {name: event.getPerfInfo()["time"] for name, event in events.items()}
-
+    """A whole job, from building the model to the stored result."""
+    _start_petsc()
+    run_job = hpcsv.run_job  # loading the libraries is no part of a solve
     if comm.rank == 0:
         Path(folder).mkdir(parents=True, exist_ok=True)
     output = comm.bcast(tempfile.mkdtemp(dir=folder) if comm.rank == 0 else None)
     try:
-        before, begun = clock(), time.perf_counter()
+        begun = time.perf_counter()
         run_job(hpcsv.job_from_table(case.job(count, output)), comm)
         seconds = comm.allreduce(time.perf_counter() - begun, MPI.MAX)
         summary = comm.bcast(hpcsv.read_summaries(output)["timed"] if comm.rank == 0 else None)
     finally:
         if comm.rank == 0:
             shutil.rmtree(output)
-    used = {name: value - before[name] for name, value in clock().items()}
-    phases = {name: used[event] for name, event in (PHASES | {"io": "Storage"}).items()}
     return {
         "ranks": comm.size,
         "seconds": seconds,
-        "split": _split(comm, phases, seconds, "solver"),
-        "events": {name: comm.allreduce(value, MPI.MAX) for name, value in used.items()},
         "by_rank": {"peak_bytes": comm.allgather(_peak_bytes(os.getpid()))},
         "integrations": summary["integrations"],
         "singular_values": summary["singular_values"],
     }
 
 
-_TASKS: dict[str, Any] = {"integration": _integration, "solve": _solve}
+def _profile(comm: Any, case: Case, count: int, folder: str) -> dict[str, Any]:
+    """The same job split by PETSc's log events. Logging slows it, and cannot be turned off again."""
+    log = _start_petsc().Log
+    if not log.isActive():
+        log.begin()
+    events = {name: log.Event(name) for name in (*PHASES.values(), "Storage", "Eigensolve", "Integration")}
+    before = {name: event.getPerfInfo()["time"] for name, event in events.items()}
+    seconds = _solve(comm, case, count, folder)["seconds"]
+    used = {name: event.getPerfInfo()["time"] - before[name] for name, event in events.items()}
+    phases = {name: used[event] for name, event in (PHASES | {"io": "Storage"}).items()}
+    return {
+        "split": _split(comm, phases, seconds, "solver"),
+        "events": {name: comm.allreduce(value, MPI.MAX) for name, value in used.items()},
+    }
 
 
-def _start_logging() -> dict[str, Any]:
+_TASKS: dict[str, Any] = {"integration": _integration, "solve": _solve, "profile": _profile}
+
+
+def _start_petsc() -> Any:
     from petsc4py import PETSc
+    from slepc4py import SLEPc  # noqa: F401
 
-    if not PETSc.Log.isActive():
-        PETSc.Log.begin()
-    return {name: PETSc.Log.Event(name) for name in (*PHASES.values(), "Storage", "Eigensolve", "Integration")}
+    return PETSc
 
 
 def _split(comm: Any, phases: dict[str, float], total: float, rest: str) -> dict[str, float]:

@@ -216,6 +216,8 @@ def main(arguments: common.Arguments) -> dict[str, Any]:
         for part, series in parts.items():
             for name, runs in series.items():
                 points, bare = ([timed(each, *run) for run in runs] for each in (task, "integration"))
+                if task == "solve":
+                    points = [{**point, **timed("profile", *run)} for point, run in zip(points, runs, strict=True)]
                 work = [
                     sum(transform_flops(case.truncation, *one["grid"]))
                     * one["steps"]
@@ -234,7 +236,9 @@ def main(arguments: common.Arguments) -> dict[str, Any]:
             str(case): project(arguments, case, timed("integration", case, 1)) for case in arguments.cases
         }
         say_counts(arguments, result["counts"])
-    if arguments.count:  # last, because PETSc's logging takes time and cannot be turned off again
+    if arguments.count:
+        for run in (run for series in parts.values() for runs in series.values() for run in runs):
+            timed("solve", *run)  # all before the first profile, whose logging would slow them
         scale("solve", f"a whole solve for {arguments.count} vectors")
     common.save_figure(arguments, "scaling", lambda: draw(result))
     common.save_json(arguments, "scaling", result)

@@ -23,6 +23,7 @@ def alone(program, *arguments, status=0):
 
 def test_scaling_under_mpirun_splits_the_time_and_predicts_counts_it_has_not_seen(tmp_path):
     options = ["--cases", "qg:31", "--ranks", 1, 3, "--counted-ranks", 2, "--hours", 2, "--count", 1, "--repeats", 1]
+    options += ["--parts", "strong", "counts"]
     result = json.loads(python(3, DRIVERS / "scaling.py", "--json", "--output", tmp_path, *options).stdout)
     assert json.loads((tmp_path / "scaling.json").read_text()) == result
     assert sorted(path.name for path in tmp_path.iterdir()) == ["scaling.json", "scaling.png"]
@@ -31,7 +32,6 @@ def test_scaling_under_mpirun_splits_the_time_and_predicts_counts_it_has_not_see
     assert sum(three["by_rank"]["unknowns"]) == one["by_rank"]["unknowns"][0] == 3 * (32**2 - 1)
     assert one["by_rank"]["bytes"] == [0] and min(three["by_rank"]["bytes"]) > 0
     assert three["efficiency"] == pytest.approx(one["seconds"] / three["seconds"] / 3)
-    assert [point["case"] for point in result["weak"]["solve"]["QG T31"]] == ["QG T31", "QG T45"]
     first, last = result["strong"]["solve"]["QG T31"]
     np.testing.assert_allclose(first["singular_values"], last["singular_values"], rtol=1e-9)
     assert set(last["split"]) == {"transforms", "grid_point", "spectral", "communication", "io", "solver"}
@@ -47,6 +47,14 @@ def test_scaling_under_mpirun_splits_the_time_and_predicts_counts_it_has_not_see
     model = module.CostModel([point | {"rank_limits": counts["rank_limits"]} for point in counts["counted"]])
     for name in ("bytes", "messages", "trajectory_bytes"):
         assert model.counts(3)[name] == pytest.approx(max(three["by_rank"][name]), rel=0.05), name
+
+
+def test_weak_scaling_grows_the_truncation_and_a_bad_case_is_refused(tmp_path):
+    options = ["--parts", "weak", "--ranks", 1, 2, "--count", 0, "--json", "--output", tmp_path, "--cases"]
+    result = json.loads(alone("scaling.py", *options, "primitive:10:2").stdout)
+    (points,) = result["weak"]["integration"].values()
+    assert [(point["case"], point["ranks"]) for point in points] == [("primitive T10 L2", 1), ("primitive T13 L2", 2)]
+    assert "primitive:TRUNCATION:LEVELS" in alone("scaling.py", *options, "primitive:10", status=2).stderr
 
 
 def test_side_by_side_runs_a_given_peer_and_refuses_one_with_other_answers(tmp_path):
