@@ -1,4 +1,4 @@
-"""The search for a closed flight track: an orienteering problem in which the prizes of the sites depend on each other."""
+"""The search for a closed flight track: an orienteering problem whose prizes depend on each other."""
 
 from dataclasses import dataclass
 
