@@ -14,7 +14,7 @@ from hpcsv.core.shell import PetscScope
 
 Eigenpairs = tuple[Array, Array]
 
-_PRECONDITIONER_RANK = 50  # the spectrum falls slowly, so more pairs cost as much to apply as they save
+_PRECONDITIONER_RANK = 80  # the spectrum falls slowly, so more pairs cost as much to apply as they save
 _ROUGH = 0.03
 
 
@@ -39,8 +39,7 @@ def hessian_norm(background: Norm, operator: ObservationOperator) -> Norm:
     if operator.runs_model:
         preconditioner = static_inverse(background, operator)
     else:
-        pairs = cache(lambda: leading_eigenpairs(hessian, _PRECONDITIONER_RANK, _ROUGH))
-        preconditioner = _power(hessian.domain, pairs, -1.0)
+        preconditioner = _power(hessian.domain, cache(lambda: _rough_eigenpairs(hessian)), -1.0)
     identity = {
         "norm": "hessian",
         "background": dict(background.identity),
@@ -97,9 +96,16 @@ def _power(layout: Layout, pairs: Callable[[], Eigenpairs], exponent: float) -> 
 
     def apply(control: Array) -> Array:
         values, vectors = pairs()
-        return control + ((values**exponent - 1) * layout.sum(vectors @ control)) @ vectors
+        weights = (values**exponent - 1) * layout.sum(vectors @ control.astype(vectors.dtype, copy=False))
+        return control + weights.astype(vectors.dtype, copy=False) @ vectors
 
     return Operator.symmetric(layout, apply)
+
+
+def _rough_eigenpairs(hessian: Operator) -> Eigenpairs:
+    """Single precision is enough to precondition, and halves the memory traffic that limits its speed."""
+    values, vectors = leading_eigenpairs(hessian, _PRECONDITIONER_RANK, _ROUGH)
+    return values, vectors.astype(np.float32)
 
 
 def leading_eigenpairs(hessian: Operator, count: int, tolerance: float = 1e-11) -> Eigenpairs:

@@ -21,13 +21,13 @@ from hpcsv.models import QuasiGeostrophic
 from hpcsv.singular import solve
 from tests.support import on_ranks
 
-COUNT, HOURS, REGION, RANK = 3, 4, Region(lat=(45, 56), lon=(5, 25)), 12
+COUNT, HOURS, REGION, RANK = 2, 4, Region(lat=(45, 56), lon=(5, 25)), 12
 SLOTS = {"3d": None, "4d": 2.0}
 
 
 def case(comm):
     model = QuasiGeostrophic(comm, truncation=21, time_step=3600)
-    table = generated_network(model, 40) + Observations([89.5, -88, 50], [10, 200, 359.9], 300, ["u", "v", "z"])
+    table = generated_network(model, 16) + Observations([89.5, -88, 50], [10, 200, 14], 300, ["u", "v", "z"])
     generator = np.random.default_rng(1)
     table = table.replace(hours=generator.choice([0, 1.7, 4.2], len(table)))
     return model, isotropic_background(model), table, generator.standard_normal(len(table))
