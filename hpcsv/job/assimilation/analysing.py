@@ -66,7 +66,10 @@ def run_analysis(job: Job, comm: Comm | None = None) -> JobAnalysis:
             )
             if not analysis.rows.size:
                 causes = "; ".join(f"{count:,}: {reason}" for reason, count in analysis.rejected.items())
-                raise InputError(f"no observation can be used ({causes}): check their units, levels and times")
+                mend = "check their units and levels"
+                if "window" in causes:
+                    mend = "use data of the model's date, or set start and window_hours in [assimilation]"
+                raise InputError(f"no observation can be used ({causes}): {mend}")
         _store(job, model, observations, analysis, folder)
     if truth is None:
         return JobAnalysis(analysis, background, folder, None, None)
