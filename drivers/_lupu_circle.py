@@ -80,7 +80,7 @@ def draw_amplitudes(results: dict[str, dict[int, dict[str, Any]]]) -> Any:
 
 def draw_increments() -> Any:
     figure, axes = report.new_figure(1, 2, title="Figure 2: increments of the adapted (σ = 10) and the standard 1D-Var")
-    standard, function, places = background(), structure(), NEAR[3::17]
+    standard, function, places = background(), structure(), NEAR[1::9]
     adapted = observability.adapted_background(standard, function, sigma=10.0)
     for axis, phase, title in zip(axes[0], (0, np.pi / 2), ("of the structure", "a quarter wave off"), strict=True):
         innovations = AMPLITUDE * structure(phase)[places]

@@ -6,7 +6,7 @@ made-up stations, and with made-up aircraft winds and satellite temperatures. Th
 is taken with key analysis errors (24 hours), the analysis increment, the leading singular vector (48 hours), that
 of the case before as it has evolved until now, and the pseudo-inverse in 60 vectors.
 
-About 2 CPU-minutes; --quick takes 10 seconds.
+About 3 CPU-minutes; --quick takes under 20 seconds.
 
     mpirun -n 2 python drivers/lupu2011.py --stations igra2-station-list.txt
 """

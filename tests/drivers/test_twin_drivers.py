@@ -7,7 +7,7 @@ from tests.support import ROOT, python
 
 
 def run(driver, folder, figures):
-    arguments = ("--quick", "--json", "--truncation", 13, "--cases", 1, "--output", folder)
+    arguments = ("--quick", "--json", "--truncation", 10, "--cases", 1, "--output", folder)
     result = json.loads(python(1, ROOT / "drivers" / driver, *arguments).stdout)
     assert len(list(folder.glob("*.png"))) == figures
     return result

@@ -11,7 +11,17 @@ from mpi4py import MPI
 from hpcsv.core.errors import InputError
 from hpcsv.ensemble import verify
 
-NAMES = "spread spread_about_control mean_error control_error crps rank_histogram outliers brier_skill roc_area".split()
+NAMES = [
+    "spread",
+    "spread_about_control",
+    "mean_error",
+    "control_error",
+    "crps",
+    "rank_histogram",
+    "outliers",
+    "brier_skill",
+    "roc_area",
+]
 
 
 def case(seed, count=6, points=60):

@@ -7,7 +7,6 @@ import xarray as xr
 import hpcsv
 from hpcsv.job.ensemble import forecasting
 from hpcsv.job.ensemble.workflow import run_ensemble
-from tests.job.ensemble.faulty import Faulty
 from tests.support import command, finish, launch
 
 JOB = """
@@ -34,6 +33,13 @@ def job(tmp_path, comm):
     return job
 
 
+def counting_afresh(job, comm):
+    """The model's class as this job loads it, since a job in another folder imports the module anew."""
+    counter = type(hpcsv.build_model(job, comm))
+    counter.calls = 0
+    return counter
+
+
 def stored_steps(job):
     steps = []
     for path in sorted((job.output / "ensemble/members").rglob("*.h5")):
@@ -42,34 +48,34 @@ def stored_steps(job):
     return steps
 
 
-def test_no_stored_step_is_lost_or_repeated_after_kills_signals_and_the_wall_time(job, tmp_path, comm, monkeypatch):
+def test_no_stored_step_is_lost_or_repeated_after_kills_signals_and_the_wall_time(job, tmp_path, comm):
     calm = hpcsv.load_job(shutil.copytree(job.folder, tmp_path / "calm") / "job.toml", comm)
     wanted = xr.load_dataset(run_ensemble(calm, comm).forecasts, decode_timedelta=False)
     path = job.folder / "job.toml"
 
     with pytest.raises(hpcsv.Stopped, match="the wall time"):
         run_ensemble(job, comm, walltime=0)
-    assert stored_steps(job) == []
+    assert stored_steps(job) == [1]  # one step always passes, so that repeated runs get on
 
     killed = finish(launch(2, "-m", "hpcsv", "ensemble", path, env={"FAULT": "SIGKILL 5"}))
     after_kill = stored_steps(job)
-    assert killed.returncode not in (0, 75) and after_kill in ([3], [3, 3])
+    assert killed.returncode not in (0, 75) and after_kill in ([3], [1, 3], [3, 3])
 
     stopped = command(1, "ensemble", path, "--walltime", "1h", env={"FAULT": "SIGTERM 5"}, status=75)
     assert stopped.stderr.count("stopped by SIGTERM") == 1
     assert sum(stored_steps(job)) == sum(after_kill) + 5
     assert not (job.output / "ensemble/forecasts.nc").exists()
 
-    monkeypatch.setattr(Faulty, "calls", 0)
+    counter = counting_afresh(job, comm)
     result = run_ensemble(job, comm)
-    assert type(hpcsv.build_model(job, comm)).calls == 9 * 3 - sum(after_kill) - 5
+    assert counter.calls == 9 * 3 - sum(after_kill) - 5
     assert wanted.state.dims == ("member", "time", "entry")
     xr.testing.assert_allclose(xr.load_dataset(result.forecasts, decode_timedelta=False), wanted, atol=1e-12)
 
 
 def test_a_slow_member_is_saved_on_its_way_and_a_failure_is_named(job, comm, monkeypatch):
     monkeypatch.setattr(forecasting, "_SAVE_SECONDS", -1.0)
-    monkeypatch.setattr(Faulty, "calls", 0)
+    counting_afresh(job, comm)
     monkeypatch.setenv("FAULT", "nan 6")
     with pytest.raises(hpcsv.ComputationError, match="member 1 failed before hour 36.*smaller than at scale 0.5"):
         run_ensemble(job, comm)
