@@ -27,7 +27,7 @@ _FEATURES = {
     "ensemble": ("ensemble",),
     "observability": ("observability",),
 }
-_STAGE_NAME = re.compile(r"\w[\w .+-]{0,63}")
+_STAGE_NAME = re.compile(r"\w[\w\u0300-\u036f .+-]{0,63}")  # the range holds accents that are typed apart
 
 
 @dataclass(frozen=True)
