@@ -134,6 +134,8 @@ def measure(arguments: Arguments, ranks: int, task: str, case: Case, *details: A
         raise hpcsv.InputError(f"{ranks} ranks are more than the {WORLD.size} of this run: start it without mpirun")
     if task != "integration":
         _start_petsc()  # PETSc starts on all ranks or none
+    if task == "profile":
+        _start_log()  # and so does its log
     comm, outcome = WORLD.Split(0 if WORLD.rank < ranks else MPI.UNDEFINED), None
     if comm != MPI.COMM_NULL:
         with suppress(OSError):
@@ -212,9 +214,7 @@ def _solve(comm: Any, case: Case, count: int, folder: str) -> dict[str, Any]:
 
 def _profile(comm: Any, case: Case, count: int, folder: str) -> dict[str, Any]:
     """The same job split by PETSc's log events. Logging slows it, and cannot be turned off again."""
-    log = _start_petsc().Log
-    if not log.isActive():
-        log.begin()
+    log = _start_log()
     events = {name: log.Event(name) for name in (*PHASES.values(), "Storage", "Eigensolve", "Integration")}
     before = {name: event.getPerfInfo()["time"] for name, event in events.items()}
     seconds = _solve(comm, case, count, folder)["seconds"]
@@ -234,6 +234,13 @@ def _start_petsc() -> Any:
     from slepc4py import SLEPc  # noqa: F401
 
     return PETSc
+
+
+def _start_log() -> Any:
+    log = _start_petsc().Log
+    if not log.isActive():
+        log.begin()
+    return log
 
 
 def _split(comm: Any, phases: dict[str, float], total: float, rest: str) -> dict[str, float]:

@@ -76,7 +76,7 @@ class Problem:
         if stage.tolerance < 100 * getattr(model, "precision", 0.0):
             tell(
                 model.layout.comm,
-                f"warning: a model in single precision cannot reach tolerance = {stage.tolerance:g}: "
+                f"warning: a model in single precision may not reach tolerance = {stage.tolerance:g}: "
                 f"{getattr(model, 'precision_mend', 'compute in float64')}, or set tolerance = 1e-4",
             )
         nothing = Subspace.empty(norm.root.domain)

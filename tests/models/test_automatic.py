@@ -37,7 +37,7 @@ def assert_single(model, capfd):
     assert solve(model, 3, 3, tolerance=1e-4).singular_values == pytest.approx(EXPECTED, rel=1e-5)
     assert "precision" not in capfd.readouterr().err
     solve(model, 3, 3, tolerance=5e-6)
-    assert "single precision cannot reach" in capfd.readouterr().err
+    assert "single precision may not reach" in capfd.readouterr().err
 
 
 def test_jax_supplies_tangent_and_adjoint(jax, comm, capfd):

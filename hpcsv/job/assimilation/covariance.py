@@ -44,7 +44,7 @@ def _users_own(settings: BackgroundSettings, folder: Path, model: Model) -> Norm
     sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]
     with contextlib.chdir(folder):
         with failing_together(comm):
-            factory = custom._find_factory(custom.read(str(settings.kind), {}, folder), folder)
+            factory = custom.find_factory(custom.read(str(settings.kind), {}, folder), folder)
             try:
                 inspect.signature(factory).bind(model, **options)
             except TypeError as error:

@@ -47,7 +47,7 @@ def build(settings: Settings, comm: Comm) -> Model:
     _forget_outdated(settings.module, folder, code)
     with contextlib.chdir(folder):
         with failing_together(comm):
-            factory = _find_factory(settings, folder)
+            factory = find_factory(settings, folder)
             keys = _match_keys(settings, factory)
         described = on_root(comm, lambda: digest_keys(keys, folder))
         model = factory(comm=comm, **keys)
@@ -70,7 +70,7 @@ def build(settings: Settings, comm: Comm) -> Model:
 
 
 def _forget_outdated(module: str, folder: Path, code: Mapping[str, str]) -> None:
-    """In a long session, Python would otherwise run the old code under the new code's digest."""
+    """A long-lived Python would otherwise run the old code under the new code's digest."""
     old_folder, old_code = _imported.get(module, (folder, code))
     if (old_folder, old_code) != (folder, code):
         for name in old_code:
@@ -78,7 +78,7 @@ def _forget_outdated(module: str, folder: Path, code: Mapping[str, str]) -> None
     _imported[module] = folder, code
 
 
-def _find_factory(settings: Settings, folder: Path) -> Callable[..., Any]:
+def find_factory(settings: Settings, folder: Path) -> Callable[..., Any]:
     importlib.invalidate_caches()
     try:
         found: Any = importlib.import_module(settings.module)
