@@ -1,14 +1,16 @@
 """Hessian against total-energy singular vectors: Barkmeijer, Buizza and Palmer (1999), Figures 1 to 4 and 8.
 
-A model run stands for the truth. Every 12 hours, 3D-Var corrects a forecast with simulated soundings of it. From the
-analyses of the third and later days come 25 vectors of each kind, for 48 hours and the energy north of 30N, and a
-forecast error to project on them.
+A model run stands for the truth. Every 12 hours, 3D-Var corrects a forecast with simulated soundings of it. From one
+analysis a day come 25 vectors of each kind, for 48 hours and the energy north of 30N, and a forecast error to project
+on them. The QG model is first cycled for three days. The primitive equations are not: in some days without vertical
+mixing they grow statically unstable layers, whose convection then takes over the leading vectors. So with many levels,
+ask for one case.
 
 With --verifying, there is one case instead: the given analysis, and its error against that.
 
     mpirun -n 2 python drivers/barkmeijer1999.py                  ten cases at T42, a few minutes
     python drivers/barkmeijer1999.py --analysis u.nc v.nc --stations igra2-station-list.txt --year 2005
-    mpirun -n 2 python drivers/barkmeijer1999.py --model primitive --levels 16 --cases 3
+    mpirun -n 2 python drivers/barkmeijer1999.py --model primitive --levels 31 --cases 1 --analysis u.nc v.nc t.nc
 
 --quick takes one case. For the QG model it stays at T42, since the two kinds differ most at small scales.
 """
@@ -29,7 +31,7 @@ from hpcsv.readers import open_analysis, read_observations, read_stations
 from hpcsv.singular import similarity_index, solve
 
 HOURS, NORTH, KINDS = 48, hpcsv.Region(lat=(30, 90)), ("energy", "hessian")
-CYCLE_HOURS, CYCLES_BEFORE = 12, 6
+CYCLE_HOURS, CYCLES_BEFORE = 12, {"qg": 6, "primitive": 0}
 SPIN_UP_HOURS = {"qg": 30 * 24, "primitive": 7 * 24}
 
 
@@ -51,9 +53,9 @@ def cases_of(arguments: common.Arguments, model: Any, background: Any, network: 
     if not arguments.analysis:  # the built-in flows are steady until weather has grown on them
         truth = model.forecast(truth + 0.2 * (background.root @ model.layout.random(1)), SPIN_UP_HOURS[arguments.model])
     state = truth + background.root @ model.layout.random(2)
-    count = arguments.cases or (1 if arguments.quick else 10)
-    for cycle in range(-CYCLES_BEFORE, 2 * count - 1):
-        observations = da.simulate_observations(model, network, truth, seed=cycle + CYCLES_BEFORE)
+    count, before = arguments.cases or (1 if arguments.quick else 10), CYCLES_BEFORE[arguments.model]
+    for cycle in range(-before, 2 * count - 1):
+        observations = da.simulate_observations(model, network, truth, seed=cycle + before)
         state = da.analyse(model, background, observations, state, tolerance=1e-3).state
         if cycle >= 0 and cycle % 2 == 0:
             yield state, model.forecast(truth, HOURS)
