@@ -1,13 +1,14 @@
 """What Hessian singular vectors cost beside total-energy ones: 25 vectors, 48 hours, north of 30N.
 
 The observations are u, v and t on the model's levels, at the given stations or at 1,139 generated ones. Each time
-includes building the norm and its preconditioner, and is the least of --repeats runs. About two minutes at T42:
+includes building the norm and its preconditioner, and is the median of --repeats runs in turns. Three minutes at T42:
 
     mpirun -n 2 python drivers/hessian_cost.py --analysis analysis.nc --stations igra2-station-list.txt --year 2005
 """
 
 import time
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import _common as common
@@ -40,17 +41,18 @@ def main(arguments: common.Arguments) -> dict[str, Any]:
         return da.low_rank_norm(norm, 100) if kind == "low-rank" else norm
 
     results: dict[str, dict[str, Any]] = {}
-    for _ in range(arguments.repeats or (1 if arguments.quick else 2)):
-        for name in dict.fromkeys(["energy", *arguments.runs]):
+    seconds: dict[str, list[float]] = {name: [] for name in ["energy", *arguments.runs]}
+    for _ in range(arguments.repeats or (1 if arguments.quick else 3)):
+        for name in seconds:
             kind, solver = RUNS[name]
             common.WORLD.Barrier()
             start = time.perf_counter()
             vectors = solve(
                 model, arguments.count, 48, hpcsv.Region(lat=(30, 90)), norm=build_norm(kind), solver=solver
             )
-            seconds = min(time.perf_counter() - start, results.get(name, {}).get("seconds", float("inf")))
+            seconds[name].append(time.perf_counter() - start)
             results[name] = {
-                "seconds": seconds,
+                "seconds": median(seconds[name]),
                 "integrations": vectors.integrations,
                 "leading_value": vectors.singular_values[0],
                 "last_value": vectors.singular_values[-1],
@@ -70,6 +72,6 @@ if __name__ == "__main__":
     parser.add_argument("--stations", type=Path, metavar="FILE", help="the IGRA station list, or a table of sites")
     parser.add_argument("--year", type=int, help="keep the stations whose record spans it")
     parser.add_argument("--count", type=common.positive, default=25, help="vectors (25)")
-    parser.add_argument("--repeats", type=common.positive, help="runs of each kind (2; 1 with --quick)")
+    parser.add_argument("--repeats", type=common.positive, help="runs of each kind (3; 1 with --quick)")
     parser.add_argument("--runs", nargs="+", choices=list(RUNS)[1:], default=list(RUNS)[1:], help="beside energy (all)")
     common.run(parser, main)

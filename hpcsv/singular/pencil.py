@@ -52,8 +52,9 @@ class Pencil:
         self.generalized = norm.hessian is not None
         self.metric = self.inverse_metric = Operator.identity(self.layout)
         if norm.hessian is not None:
+            # The residuals level off at about the inner tolerance, so a tenth is enough.
             # A journal also turns the inexact inner solve into one fixed linear map, which a restart can replay.
-            inverse = Operator.symmetric(self.layout, lambda x: self._solve(x, max(tolerance / 100, 1e-13)))
+            inverse = Operator.symmetric(self.layout, lambda x: self._solve(x, max(tolerance / 10, 1e-13)))
             self.metric = self.journals["metric"] = Journal(norm.hessian, negligible)
             self.inverse_metric = self.journals["inverse_metric"] = Journal(inverse, negligible)
 
