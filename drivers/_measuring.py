@@ -132,7 +132,7 @@ def measure(arguments: Arguments, ranks: int, task: str, case: Case, *details: A
         return launch(arguments, ranks, "-m", "mpi4py", __file__, json.dumps([task, asdict(case), details])).result
     if ranks > WORLD.size:
         raise hpcsv.InputError(f"{ranks} ranks are more than the {WORLD.size} of this run: start it without mpirun")
-    if task != "integration":
+    if task in ("solve", "profile"):
         _start_petsc()  # PETSc starts on all ranks or none
     if task == "profile":
         _start_log()  # and so does its log
@@ -144,27 +144,69 @@ def measure(arguments: Arguments, ranks: int, task: str, case: Case, *details: A
             outcome = _TASKS[task](comm, case, *details)
         except hpcsv.HpcsvError as error:
             outcome = error
-    waiting = WORLD.Ibarrier()
-    while not waiting.Test():
-        time.sleep(0.02)
+    _sleep_until_all_arrive(WORLD)
     if isinstance(outcome := WORLD.bcast(outcome), hpcsv.HpcsvError):
         raise outcome
     return outcome
 
 
-def _integration(comm: Any, case: Case, repeats: int) -> dict[str, Any]:
+def _sleep_until_all_arrive(comm: Any) -> None:
+    waiting = comm.Ibarrier()
+    while not waiting.Test():
+        time.sleep(0.02)
+
+
+class _Integration:
     """One product with the eigenproblem's operator: a tangent-linear and an adjoint run, with both norms."""
-    job = hpcsv.job_from_table(case.job())
-    model = hpcsv.build_model(job, comm)
-    growth = model.measure(job.stages[0].region) @ model.linearise(model.initial_state, case.hours) @ model.energy.root
-    vector, times = growth.domain.random(0), []
-    image = growth.T @ (growth @ vector)  # also warms the caches
-    before = model.transform.counters()
-    for _ in range(repeats):
-        comm.Barrier()
+
+    def __init__(self, comm: Any, case: Case) -> None:
+        job = hpcsv.job_from_table(case.job())
+        self.model = model = hpcsv.build_model(job, comm)
+        propagator = model.linearise(model.initial_state, case.hours)
+        self._comm, self._growth = comm, model.measure(job.stages[0].region) @ propagator @ model.energy.root
+        self._vector = self._growth.domain.random(0)
+        self.check = self._growth.domain.dot(self._vector, self._apply())  # also warms the caches
+
+    def seconds(self) -> float:
+        self._comm.Barrier()
         begun = time.perf_counter()
-        growth.T @ (growth @ vector)
-        times.append(comm.allreduce(time.perf_counter() - begun, MPI.MAX))
+        self._apply()
+        return self._comm.allreduce(time.perf_counter() - begun, MPI.MAX)
+
+    def _apply(self) -> Any:
+        return self._growth.T @ (self._growth @ self._vector)
+
+
+def _efficiency(comm: Any, case: Case, turns: int) -> dict[str, Any]:
+    """In close turns: the whole model on each rank while the others sleep, on all at once, and spread over them.
+
+    The cores of a virtual machine change speed within seconds, each by itself, and a spread model moves at the pace
+    of the slowest. So does the last of the whole models that run at once, which tells that loss from our own.
+    """
+    alone, together = _Integration(MPI.COMM_SELF, case), _Integration(comm, case)
+    own, copies, shared = [], [], []
+    for _ in range(turns):
+        for rank in range(comm.size):
+            if rank == comm.rank:
+                own.append(alone.seconds())
+            _sleep_until_all_arrive(comm)
+        copies.append(comm.allreduce(alone.seconds(), MPI.MAX))
+        shared.append(together.seconds())
+    models = alone.model, together.model
+    return {
+        "alone": float(np.median(comm.allgather(own))),
+        "copies": float(np.median(copies)),
+        "spread": float(np.median(shared)),
+        "trajectory_bytes": [comm.allreduce(model.trajectory_bytes(case.hours), MPI.MAX) for model in models],
+        "unknowns": [comm.allreduce(model.layout.local_size, MPI.MAX) for model in models],
+    }
+
+
+def _integration(comm: Any, case: Case, repeats: int) -> dict[str, Any]:
+    """The time of one integration, its split, and each rank's traffic and memory."""
+    integration = _Integration(comm, case)
+    model, before = integration.model, integration.model.transform.counters()
+    times = [integration.seconds() for _ in range(repeats)]
     used = {name: (value - before[name]) / repeats for name, value in model.transform.counters().items()}
     own = {
         "bytes": used["bytes"],
@@ -179,7 +221,7 @@ def _integration(comm: Any, case: Case, repeats: int) -> dict[str, Any]:
         "seconds": float(np.median(times)),
         "split": _split(comm, {name: used[name] for name in PHASES}, float(np.mean(times)), "other"),
         "by_rank": {name: comm.allgather(value) for name, value in own.items()},
-        "check": growth.domain.dot(vector, image),
+        "check": integration.check,
         "steps": int(np.ceil(case.hours * 3600 / model.time_step - 1e-9)),
         "time_step": model.time_step,
         "grid": [model.grid.lat.size, model.grid.lon.size],
@@ -226,7 +268,7 @@ def _profile(comm: Any, case: Case, count: int, folder: str) -> dict[str, Any]:
     }
 
 
-_TASKS: dict[str, Any] = {"integration": _integration, "solve": _solve, "profile": _profile}
+_TASKS: dict[str, Any] = {"efficiency": _efficiency, "integration": _integration, "solve": _solve, "profile": _profile}
 
 
 def _start_petsc() -> Any:

@@ -5,7 +5,7 @@ The ETKF picks two sites for vorticity observations at 48 h so as to cut the err
 are assimilated with the ETKF, 3D-Var and a hybrid. Then a single observation is assimilated at site after site,
 each with its own nonlinear forecast, to test the predicted map. Squared errors are domain means in 1e-10 /s².
 
-About 5 minutes on one core, and 30 s with --quick. The forecasts are spread over the ranks:
+About 5 minutes on one core, and under a minute with --quick. The forecasts are spread over the ranks:
 
     mpirun -n 2 python drivers/bishop2001.py
 """
@@ -124,7 +124,7 @@ def peaks(values: Any, count: int) -> list[tuple[int, int]]:
 
 def main(arguments: common.Arguments) -> dict[str, Any]:
     case = Experiment(arguments.seed, arguments.lag, arguments.initial)
-    stride = arguments.stride or (6 if arguments.quick else 2)
+    stride = arguments.stride or (8 if arguments.quick else 2)
     first = case.planner.reduction_map(case.sounding)
     second = case.planner.given(case.observations(peaks(first, 1))).reduction_map(case.sounding)
     sites = peaks(first, 1) + peaks(second, 1)
@@ -186,7 +186,7 @@ if __name__ == "__main__":
         type=common.positive,
         choices=range(1, 17),
         metavar="N",
-        help="survey every N-th point (2; 6 with --quick)",
+        help="survey every N-th point (2; 8 with --quick)",
     )
     parser.add_argument("--seed", type=common.positive, default=1, help="of the noise that the vortices grow from (1)")
     parser.add_argument("--lag", type=int, choices=range(49), default=24, metavar="HOURS", help="of the agency (24)")

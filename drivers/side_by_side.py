@@ -7,7 +7,7 @@ efficiency  Two ranks against one, for QG at T106 and the primitive equations: t
 
 The peers are those in drivers/baselines unless others with the same flags are given. They run in the Python of
 --python, which needs shtns, jax, dinosaur, scipy and netCDF4. A ratio that cannot be measured is listed as such.
-The contestants take turns, and medians count. All four take about eight minutes; keep the machine idle. It calls
+The contestants take turns, and medians count. All four take about fifteen minutes; keep the machine idle. It calls
 mpirun itself: under mpirun, which would confine the peers to one core, only the efficiency is measured.
 
     python drivers/side_by_side.py --python peers/bin/python --ratios transforms command
@@ -18,7 +18,6 @@ import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -45,13 +44,12 @@ class Comparison:
         self.small = Case("qg", 21 if quick else 42, hours=hours, time_step=3600)
         self.large = Case("qg", 31 if quick else 106, hours=hours, time_step=1800)
         self.deep = Case("primitive", 21 if quick else 42, 3 if quick else 31, hours)
-        self._integration = cache(self._measure)
 
     def transforms(self) -> Iterator[Row]:
         for case in (self.small, self.large):
             ours, bare = [], []
-            for turn in range(self.rounds):
-                point = self._integration(case, 1, turn)
+            for _ in range(self.rounds):
+                point = self._integration(case, 1)
                 sizes = zip(("--rows", "--columns", "--steps"), (*point["grid"], point["steps"]), strict=True)
                 peer = self._peer(BASELINES / "shtns_transforms.py", case, *(word for pair in sizes for word in pair))
                 ours.append(point["seconds"])
@@ -88,7 +86,7 @@ class Comparison:
 
     def primitive(self) -> Iterator[Row]:
         program, case = self.arguments.primitive_peer, self.deep
-        ours = median(self._integration(case, 2, turn)["seconds"] for turn in range(self.rounds))
+        ours = median(self._integration(case, 2)["seconds"] for _ in range(self.rounds))
         # One start is enough: it takes minutes, and reports the median of its own integrations.
         peer = self._peer(program, case, "--levels", case.levels, "--hours", case.hours, "--count", 0)
         seconds = peer.result["seconds_per_application"]
@@ -97,14 +95,16 @@ class Comparison:
 
     def efficiency(self) -> Iterator[Row]:
         for case in (self.large, self.deep):
-            turns = [[self._integration(case, ranks, turn) for ranks in (1, 2)] for turn in range(self.rounds)]
-            one, two = (median(point["seconds"] for point in points) for points in zip(*turns, strict=True))
-            yield row(f"{case}, one integration on 2 ranks; on 1", "s", two, one, one / two / 2, "efficiency")
+            measured = measure(self.arguments, 2, "efficiency", case, 3 * self.rounds)
+            two = measured["spread"]
+            for name, words in (("alone", "on 1"), ("copies", "the slower of 2 at once, on 1 rank each")):
+                one = measured[name]
+                yield row(f"{case}, one integration on 2 ranks; {words}", "s", two, one, one / two / 2, "efficiency")
             for name, words, size in (("trajectory_bytes", "trajectory", 1e-6), ("unknowns", "one vector", 8e-6)):
-                whole, part = (size * max(point["by_rank"][name]) for point in turns[0])
+                whole, part = (size * value for value in measured[name])
                 yield row(f"{case}, {words} on the fuller of 2 ranks; on 1", "MB", part, whole, part / whole, "of it")
 
-    def _measure(self, case: Case, ranks: int, turn: int) -> dict[str, Any]:
+    def _integration(self, case: Case, ranks: int) -> dict[str, Any]:
         return measure(self.arguments, ranks, "integration", case, 15 if case == self.small else 3)
 
     def _peer(self, program: Path, case: Case, *words: Any, watch_memory: bool = False) -> Finished:

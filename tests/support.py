@@ -25,7 +25,10 @@ ENVIRONMENT = {
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "OMPI_MCA_pml": "ob1",  # one node: probing for network fabrics would only slow each start
     "OMPI_MCA_btl": "^openib,ofi,tcp,uct",
+    "HWLOC_PLUGINS_PATH": os.devnull,  # and so would probing for devices
+    "HWLOC_COMPONENTS": "-linuxio",
     "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONDONTWRITEBYTECODE": "",  # or each of hundreds of ranks would compile the package anew
 }
 
 

@@ -66,7 +66,7 @@ def test_side_by_side_runs_a_given_peer_and_refuses_one_with_other_answers(tmp_p
     (speed,) = result["ratios"]["primitive"]
     assert speed["ratio"] == pytest.approx(1000 / speed["hpcsv"])
     assert "singular values of wrong.py differ" in result["not_measured"]["command"]
-    assert [row["ratio"] for row in result["ratios"]["efficiency"][2::3]] == pytest.approx([0.5, 0.5], abs=0.03)
+    assert [row["ratio"] for row in result["ratios"]["efficiency"][3::4]] == pytest.approx([0.5, 0.5], abs=0.03)
 
 
 def test_the_jax_baseline_gives_our_singular_values(comm):

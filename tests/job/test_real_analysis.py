@@ -39,10 +39,10 @@ def run(job):
 
 def test_t42_takes_at_most_80_integrations(tmp_path):
     north = run(write_job(tmp_path, 42, 25))
-    np.testing.assert_allclose(np.take(north["singular_values"], LISTED), T42_NORTH, rtol=1e-3)
+    np.testing.assert_allclose(np.take(north["singular_values"], LISTED), T42_NORTH, rtol=2e-4)
     assert north["integrations"] <= 80
     europe = run(write_job(tmp_path / "europe", 42, 5, "davidson", "lat = [35, 60], lon = [-20, 20]"))
-    np.testing.assert_allclose(europe["singular_values"], T42_EUROPE, rtol=1e-3)
+    np.testing.assert_allclose(europe["singular_values"], T42_EUROPE, rtol=2e-4)
 
 
 def test_appending_costs_little_more_than_asking_at_once(tmp_path):

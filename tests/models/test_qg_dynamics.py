@@ -68,17 +68,10 @@ def test_forcing_holds_a_state_still_or_cancels_the_mean_tendency(comm):
     assert size(model, model.forecast(model.layout.zeros(), 6)) > 0
 
 
-@pytest.mark.parametrize(
-    ("truncation", "region", "expected"),
-    [
-        (21, Region(lat=(30, 90)), [8.45227, 7.16982, 6.78401, 5.87833, 5.66627]),
-        (42, Region(lat=(30, 90)), [11.55724, 11.04198, 10.64325, 9.99061, 9.81666]),
-        (42, Region(lat=(35, 60), lon=(-20, 20)), [6.06250, 5.78125, 4.47303, 3.42681, 3.09801]),
-    ],
-)
-def test_singular_values_match_an_independent_program(comm, truncation, region, expected):
-    """The values come from a JAX model with other transforms, automatic adjoints and ARPACK."""
-    model = QuasiGeostrophic(comm, truncation, analysis=open_analysis(data_file("ecmwf-2005-01-23-3lev.nc")))
+def test_singular_values_match_an_independent_program(comm):
+    """The values come from a JAX model with other transforms and automatic adjoints. The job tests have T42."""
+    region, expected = Region(lat=(30, 90)), [8.45227, 7.16982, 6.78401, 5.87833, 5.66627]
+    model = QuasiGeostrophic(comm, 21, analysis=open_analysis(data_file("ecmwf-2005-01-23-3lev.nc")))
     assert model.time_step == 3600
     growth, count = (
         model.measure(region) @ model.linearise(model.initial_state, 48) @ model.energy.root,
