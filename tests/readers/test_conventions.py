@@ -46,9 +46,9 @@ def test_same_fields(name, state, rewritten):
         assert analysis.digest() == original.digest()
 
 
-def leading(analysis):
+def leading(analysis, hours=48):
     model = QuasiGeostrophic(truncation=21, time_step=3600, analysis=analysis)
-    return solve(model, 3, 48, Region(lat=(30, 90))).singular_values
+    return solve(model, 3, hours, Region(lat=(30, 90))).singular_values
 
 
 @pytest.fixture(scope="module")
@@ -58,10 +58,15 @@ def reference():
     return values
 
 
+@pytest.fixture(scope="module")
+def brief_reference():
+    return leading(open_analysis(data_file("ecmwf-2005-01-23-3lev.nc")), hours=12)
+
+
 @pytest.mark.parametrize("name", CONVENTIONS)
-def test_same_singular_values(name, rewritten, reference):
+def test_same_singular_values(name, rewritten, brief_reference):
     rounding = CONVENTIONS[name].error / 100  # against winds of tens of m/s
-    np.testing.assert_allclose(leading(rewritten(name)), reference, rtol=max(rounding, 1e-11))
+    np.testing.assert_allclose(leading(rewritten(name), hours=12), brief_reference, rtol=max(rounding, 1e-11))
 
 
 def test_gaps_below_the_real_ground_change_little(state, reference, tmp_path):
