@@ -50,6 +50,7 @@ class Pencil:
         self.growth = Journal(growth, negligible, tap)
         self.journals = {"growth": self.growth}
         self.generalized = norm.hessian is not None
+        self._dual_norms: dict[float, float] = {}
         self.metric = self.inverse_metric = Operator.identity(self.layout)
         if norm.hessian is not None:
             # The residuals level off at about the inner tolerance, so a tenth is enough.
@@ -70,8 +71,13 @@ class Pencil:
 
     def dual_norm(self, residual: Array) -> float:
         """√(rᵀG⁻¹r). The error is quadratic in that of the inner solve, so a rough one serves."""
-        solution = self._solve(residual, 1e-2) if self.generalized else residual
-        return abs(self.layout.dot(residual, solution)) ** 0.5
+        length = self.layout.norm(residual)
+        if not self.generalized:
+            return length
+        # The search and the result ask about the same residuals but for their signs, and the length names them.
+        if length not in self._dual_norms:
+            self._dual_norms[length] = abs(self.layout.dot(residual, self._solve(residual, 1e-2))) ** 0.5
+        return self._dual_norms[length]
 
     def relative_residuals(self, pairs: RitzPairs) -> Array:
         return np.array([self.dual_norm(residual) for residual in pairs.residuals]) / pairs.values
